@@ -1,0 +1,18 @@
+core_libraries += [
+  dependency('libcrypto'),
+  dependency('libxxhash'),
+  dependency('libzstd'),
+]
+core_sources += files(
+  'bytes.c',
+  'clock.c',
+  'compress.c',
+  'error.c',
+  'hash.c',
+  'io.c',
+  'map.c',
+  'ranges.c',
+  'table.c',
+  'text.c',
+  'wait.c',
+)

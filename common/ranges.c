@@ -1,0 +1,92 @@
+#include "common/ranges.h"
+
+void ranges_free(struct ranges *set)
+{
+    free(set->items);
+    *set = (struct ranges){0};
+}
+
+int ranges_add(struct ranges *set, uint64_t start, uint64_t length)
+{
+    if (length == 0)
+        return 0;
+    if (set->count && set->items[set->count - 1].end == start) {
+        set->items[set->count - 1].end += length;
+        return 0;
+    }
+    return ARRAY_PUSH(set, (struct range){start, start + length});
+}
+
+int ranges_add_all(struct ranges *set, const struct ranges *more)
+{
+    for (size_t i = 0; i < more->count; i++)
+        TRY(ranges_add(set, more->items[i].start, more->items[i].end - more->items[i].start));
+    return 0;
+}
+
+static int compare_starts(const void *a, const void *b)
+{
+    return compare_u64(((const struct range *)a)->start, ((const struct range *)b)->start);
+}
+
+void ranges_tidy(struct ranges *set)
+{
+    size_t kept = 0;
+
+    ARRAY_SORT(set, compare_starts);
+    for (size_t i = 0; i < set->count; i++) {
+        if (kept && set->items[i].start <= set->items[kept - 1].end)
+            set->items[kept - 1].end = max_u64(set->items[kept - 1].end, set->items[i].end);
+        else
+            set->items[kept++] = set->items[i];
+    }
+    set->count = kept;
+}
+
+size_t ranges_seek(const struct ranges *set, uint64_t point)
+{
+    size_t low = 0, high = set->count;
+
+    while (low < high) {
+        size_t middle = low + (high - low) / 2;
+        if (set->items[middle].end <= point)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+uint64_t ranges_overlap(const struct ranges *set, uint64_t start, uint64_t length)
+{
+    uint64_t end = start + length, total = 0;
+
+    for (size_t i = ranges_seek(set, start); i < set->count && set->items[i].start < end; i++)
+        total += min_u64(end, set->items[i].end) - max_u64(start, set->items[i].start);
+    return total;
+}
+
+void ranges_encode(const struct ranges *set, struct buf *out)
+{
+    uint64_t position = 0;
+
+    buf_put_varint(out, set->count);
+    for (size_t i = 0; i < set->count; i++) {
+        buf_put_varint(out, set->items[i].start - position);
+        buf_put_varint(out, set->items[i].end - set->items[i].start);
+        position = set->items[i].end;
+    }
+}
+
+int ranges_decode(struct ranges *set, struct reader *in)
+{
+    uint64_t position = 0;
+
+    for (uint64_t left = read_bounded(in, in->left); left && !in->failed; left--) {
+        position += read_bounded(in, INT64_MAX - position);
+        uint64_t length = read_bounded(in, INT64_MAX - position);
+        TRY(ranges_add(set, position, length));
+        position += length;
+    }
+    return read_check(in, "range list");
+}

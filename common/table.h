@@ -1,0 +1,24 @@
+/* A hash table from non-zero 64-bit keys to 64-bit values. All zeroes is empty. Not locked. */
+#pragma once
+
+#include "common/scope.h"
+
+struct table_cell {
+    uint64_t key; /* 0 in an empty cell */
+    uint64_t value;
+};
+
+/* To visit every entry, walk `cells` up to `capacity` and skip the empty ones. */
+struct table {
+    struct table_cell *cells;
+    size_t count;
+    size_t capacity;
+};
+
+#define SCOPED_TABLE SCOPED(table_free) struct table
+
+void table_free(struct table *table);
+/* The key's value in place, valid until the next put or remove; NULL if absent. */
+uint64_t *table_find(const struct table *table, uint64_t key);
+int table_put(struct table *table, uint64_t key, uint64_t value);
+void table_remove(struct table *table, uint64_t key);
