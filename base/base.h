@@ -1,0 +1,37 @@
+/*
+ * Addresses, and opening whichever base one names.
+ *
+ * A plain path is a POSIX base. A store URL, followed by @NAME (default @main) or @sha256:HEX, is a
+ * hashed base. An address is pinned when it cannot move: an absolute path, or a store with a hash.
+ */
+#pragma once
+
+#include "base/cache.h"
+#include "base/tree.h"
+
+enum {
+    ADDRESS_MAX = 4352
+};
+
+/* How to reach stores. Whatever is opened with it keeps its own copy of what it needs. */
+struct access {
+    char *const *environment; /* NAME=VALUE strings that end with NULL; NULL for the process's */
+    const char *key_file;     /* NULL: DELTAFS_KEY_FILE from `environment`, else no key */
+    uint64_t timeout_millis;  /* how long a store may make no progress; 0 for the default */
+};
+
+struct base_address {
+    char origin[ADDRESS_MAX]; /* normalised as given: what a freeze advances, if it names a ref */
+    char pinned[ADDRESS_MAX];
+    uint64_t next_ino; /* above every number in a hashed base; 0 for a POSIX base */
+};
+
+/* Whether an address names a store, by its look alone. */
+bool base_is_hashed(const char *address);
+/* The spelling that `origin` uses, without touching a store. */
+int base_normalise(const char *address, char normal[ADDRESS_MAX]);
+/* Reads the ref and checks that the base is there and can be read with this access. */
+int base_resolve(const char *address, const struct access *access, struct base_address *resolved);
+/* Opens a pinned address. It does not wait for a store. `cache` may be NULL. */
+int base_open(const char *pinned, const struct access *access, struct cache *cache,
+              struct tree **tree);

@@ -1,0 +1,37 @@
+/*
+ * Where a hashed base keeps the objects it has fetched, in their stored form and under their hash.
+ * The volume provides it. It may forget anything that is not pinned, and the base still verifies
+ * what it returns. Safe from any thread.
+ */
+#pragma once
+
+#include "common/hash.h"
+
+/* The largest stored chunk, node or other object that a cache takes. */
+enum {
+    CACHE_OBJECT_MAX = 192 * 1024
+};
+
+enum cache_use {
+    CACHE_AHEAD,  /* nobody has asked for it yet */
+    CACHE_DEMAND, /* a reader used it */
+    CACHE_PIN,    /* keep it until it is unpinned */
+};
+
+struct cache;
+
+struct cache_ops {
+    /* Appends the object to `out` and counts a use of it. */
+    bool (*get)(struct cache *cache, const struct hash *key, struct buf *out);
+    /* Whether the object is there. If so, applies `use` to it without reading it. */
+    bool (*touch)(struct cache *cache, const struct hash *key, enum cache_use use);
+    /* Only CACHE_PIN fails (ENOSPC); the others skip what does not fit. */
+    int (*put)(struct cache *cache, const struct hash *key, struct span object, enum cache_use use);
+    /* For an object that failed verification. */
+    void (*drop)(struct cache *cache, const struct hash *key);
+};
+
+struct cache {
+    const struct cache_ops *ops;
+    uint64_t limit; /* bytes; read-ahead stays well below it */
+};

@@ -1,0 +1,28 @@
+/* What a hashed base offers beyond the tree seam. Each function takes a tree from base_open(). */
+#pragma once
+
+#include "base/cache.h"
+#include "base/changes.h"
+
+/* One read of a file, as a start-up profile lists them. */
+struct read_range {
+    uint64_t ino;
+    uint64_t offset;
+    uint64_t length;
+};
+
+/*
+ * Brings into the cache, verified and in merged parallel requests, all that any tree operation on
+ * these inodes needs: the root, their nodes and their chunks. For a directory that is its entries,
+ * not the inodes they name. Numbers that the base lacks are skipped.
+ */
+int hashed_fetch(struct tree *tree, const uint64_t *inos, size_t count, enum cache_use use);
+/*
+ * For a mounted base: turns on read-ahead, and starts to load the start-up profile and, if it is
+ * small, the whole metadata tree. Returns at once. Closing the tree ends that work promptly.
+ */
+void hashed_warm(struct tree *tree);
+/* Asks the store for the root, giving up after `timeout_millis`. */
+int hashed_probe(struct tree *tree, uint64_t timeout_millis);
+/* Visits, ascending, the inodes whose records differ between two bases. Skips equal subtrees. */
+int hashed_compare(struct tree *a, struct tree *b, ino_fn *visit, void *context);

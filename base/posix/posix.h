@@ -1,0 +1,37 @@
+/*
+ * Any directory as a base. Nothing in it is written, and no symlink is followed below its root.
+ *
+ * The root is inode 1. Other numbers are even and derived from st_ino, so they repeat from one open
+ * to the next and hard links share theirs; volumes use odd numbers for what they create. The tree
+ * finds an inode by the place where it saw it. A volume records the places of the inodes that it
+ * has changed and assigns them again at the next open, so its changes follow paths even when the
+ * directory was copied or restored and its st_ino values are new.
+ */
+#pragma once
+
+#include "base/tree.h"
+
+struct posix_place {
+    uint64_t ino;
+    uint64_t dir;
+    const char *name;
+    bool linked; /* the file has other names, which must get the same number */
+};
+
+int posix_open(const char *path, struct tree **tree);
+/*
+ * Gives a number, odd or even, to whatever is at a place. Places come in any order, and all before
+ * the first read. No other file gets that number, even if the place is now empty.
+ */
+int posix_assign(struct tree *tree, const struct posix_place *place);
+/* Where an inode was seen or assigned, with no system call; ESTALE if it never was. */
+int posix_locate(struct tree *tree, uint64_t ino, struct posix_place *place,
+                 char name[NAME_SIZE_MAX + 1]);
+/* Visits every place seen or assigned so far. */
+typedef int posix_place_fn(void *context, const struct posix_place *place);
+int posix_places(struct tree *tree, posix_place_fn *visit, void *context);
+/*
+ * Teaches a tree that is in use where an inode is, as a lookup would have, unless it knows the
+ * number already. It carries the inodes that a kernel still holds over to a reopened base.
+ */
+int posix_remember(struct tree *tree, const struct posix_place *place);

@@ -1,0 +1,91 @@
+/*
+ * Changing a volume in bulk: many changes as one event, moving to another base, and notes.
+ */
+#pragma once
+
+#include "delta/history.h"
+
+/*
+ * An edit states results instead of making system calls: it sets no time, size or link count by
+ * itself. Nothing is visible, or survives, before the commit. One thread uses an edit.
+ */
+struct edit;
+
+/* Starts from the present version. */
+int edit_begin(struct volume *volume, struct edit **edit);
+/* Frees the edit, and drops it if it was not committed. */
+void edit_end(struct edit *edit);
+DEFINE_SCOPED(struct edit *, edit_end)
+#define SCOPED_EDIT SCOPED(edit_end_scoped) struct edit
+
+/* The version that the edit started from; it lives as long as the edit. */
+struct view *edit_origin(struct edit *edit);
+/* A number for a new inode: `wish` if the volume has never used it, else a fresh one. */
+uint64_t edit_new_ino(struct edit *edit, uint64_t wish);
+/*
+ * Creates an inode or sets all its attributes but `allocated`. A smaller size cuts the data.
+ * `target` is for a new symlink. Call it before the functions below are used on a new inode.
+ */
+int edit_inode(struct edit *edit, const struct attr *attr, const char *target);
+/* Takes away an inode whose names are all gone by the commit. */
+int edit_remove(struct edit *edit, uint64_t ino);
+/* Points a name at an inode, or with 0 removes it. */
+int edit_entry(struct edit *edit, uint64_t dir, const char *name, uint64_t ino);
+/* NULL removes the xattr. */
+int edit_xattr(struct edit *edit, uint64_t ino, const char *name, const struct span *value);
+/* These three stay within the file's size. */
+int edit_write(struct edit *edit, uint64_t ino, uint64_t offset, struct span data);
+int edit_hole(struct edit *edit, uint64_t ino, uint64_t offset, uint64_t length);
+/* Shares a range of a file in any view of this volume. The view must outlive the edit. */
+int edit_copy(struct edit *edit, uint64_t ino, uint64_t offset, uint64_t length,
+              struct view *source, uint64_t source_ino, uint64_t source_offset);
+/*
+ * Checks that what was touched still forms a tree with true link counts (EINVAL), and that nothing
+ * else has changed the tree since the edit began (EAGAIN). `lineage` becomes the view's, unless 0.
+ */
+int edit_commit(struct edit *edit, enum event_kind kind, uint64_t lineage);
+
+/*
+ * Whoever replaces the base claims it first: EBUSY during a transaction or another claim. With
+ * `exclusive`, calls that change the tree wait until the claim ends.
+ */
+int volume_claim(struct volume *volume, bool exclusive);
+void volume_unclaim(struct volume *volume);
+/* Where a freeze puts what it uploads, so that it stays readable. */
+struct cache *volume_cache(struct volume *volume);
+/*
+ * Under a claim, moves to a base that shows what `frozen` shows, with the same inode numbers.
+ * Changes up to that version leave the summaries and later ones stay. `access` serves the new base
+ * while the volume is open. Durable on return; pins are then renewed.
+ */
+int volume_switch(struct volume *volume, struct view *frozen, const struct base_address *base,
+                  const struct access *access);
+/*
+ * Under an exclusive claim, after the POSIX base was made to match the present view: empties the
+ * delta and keeps the inode numbers. Earlier versions need the old directory, so the horizon moves
+ * here and snapshots are dropped. Durable on return.
+ */
+int volume_applied(struct volume *volume);
+/*
+ * Under an exclusive claim, before the POSIX base is rewritten: copies into the volume the base
+ * bytes of inodes that are unlinked but still held.
+ */
+int volume_detach_orphans(struct volume *volume);
+
+/* Small values that the layers above keep in a volume, outside its tree and its history. */
+enum note_space {
+    NOTE_OPERATION = 16, /* recorded commands */
+    NOTE_APPLY,          /* an apply that has begun */
+};
+
+enum {
+    NOTE_KEY_MAX = 512,
+    NOTE_VALUE_MAX = 1 << 20
+};
+
+/* NULL removes the note. Takes a version, and is as durable as any other event. */
+int note_set(struct volume *volume, enum note_space space, struct span key,
+             const struct span *value);
+/* In key order. */
+typedef int note_fn(void *context, struct span key, struct span value);
+int note_list(struct volume *volume, enum note_space space, note_fn *visit, void *context);
