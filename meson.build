@@ -11,6 +11,10 @@ add_project_arguments(
   '-Wno-missing-field-initializers',
   language: 'c')
 
+if get_option('fuzz')
+  add_project_arguments('-fsanitize=fuzzer-no-link', language: 'c')
+endif
+
 # The core is every layer below src/. Each folder adds its sources and libraries.
 core_sources = []
 core_libraries = [dependency('threads')]

@@ -1,4 +1,6 @@
+subdir('support')
 cmocka = dependency('cmocka', required: false)
 if cmocka.found()
   subdir('unit')
 endif
+subdir('fuzz')

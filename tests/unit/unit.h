@@ -14,6 +14,7 @@
 #define fail_msg(...) (print_error(__VA_ARGS__), print_error("\n"), _fail(__FILE__, __LINE__))
 
 #include "common/scope.h"
+#include "tests/support/random.h"
 
 /* Fails with the error's own words. */
 #define assert_ok(call)                                                                            \
@@ -22,13 +23,3 @@
         if (result_ != 0)                                                                          \
             fail_msg("%s: %d: %s", #call, result_, error_text(result_));                           \
     } while (0)
-
-/* A seeded generator (SplitMix64). */
-static inline uint64_t next_random(uint64_t *seed)
-{
-    uint64_t mixed = *seed += UINT64_C(0x9e3779b97f4a7c15);
-
-    mixed = (mixed ^ mixed >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
-    mixed = (mixed ^ mixed >> 27) * UINT64_C(0x94d049bb133111eb);
-    return mixed ^ mixed >> 31;
-}

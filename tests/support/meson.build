@@ -1,0 +1,1 @@
+support = declare_dependency(dependencies: core)
