@@ -11,6 +11,7 @@ core_sources += files(
   'hash.c',
   'io.c',
   'map.c',
+  'match.c',
   'ranges.c',
   'table.c',
   'text.c',

@@ -2,6 +2,7 @@
 unit_tests = [
   'common',
   'map',
+  'match',
 ]
 foreach name : unit_tests
   test(name,
