@@ -1,3 +1,4 @@
 core_sources += files(
   'tree.c',
 )
+subdir('store')

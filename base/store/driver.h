@@ -1,0 +1,90 @@
+/*
+ * What a transport implements. An operation makes one attempt, and answers EAGAIN if another might
+ * succeed; the retry wrapper, which has the same shape, turns that into patience. Errors give the
+ * cause only: store.c adds the object's name.
+ */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "base/store/store.h"
+
+/* What one call keeps across its attempts. */
+struct store_call {
+    const char *key; /* for a listing, the prefix */
+    uint64_t timeout_millis;
+    uint64_t stall_millis; /* how long this attempt may go without moving a byte */
+    uint64_t furthest;     /* the most bytes that any attempt has moved */
+    uint64_t progress_at;  /* when `furthest` last grew, by clock_millis() */
+};
+
+/* A read of a range, or of a whole object if `whole` is set. */
+struct store_fetch {
+    uint64_t offset;
+    uint8_t *out;
+    size_t size; /* of the range, or the limit for a whole object */
+    size_t done; /* bytes of the range that are in `out`; the next attempt continues there */
+    struct buf *whole;
+    struct store_tag *tag; /* of a whole object; may be NULL */
+};
+
+/* One page of a listing. */
+struct store_page {
+    ARRAY(struct store_entry) entries; /* owns the keys */
+    char *next;                        /* where the next page starts; NULL after the last */
+};
+
+struct driver;
+
+struct driver_ops {
+    int (*get)(struct driver *driver, struct store_call *call, struct store_fetch *fetch);
+    /* The next three are NULL in a read-only driver. `expected` may be NULL. */
+    int (*put)(struct driver *driver, struct store_call *call, struct span data,
+               const struct store_tag *expected);
+    int (*remove)(struct driver *driver, struct store_call *call);
+    /* `from` is the previous page's `next`, or NULL. */
+    int (*list)(struct driver *driver, struct store_call *call, const char *from,
+                struct store_page *page);
+    void (*close)(struct driver *driver);
+};
+
+struct driver_meter {
+    _Atomic uint64_t requests;
+    _Atomic uint64_t bytes_sent;
+    _Atomic uint64_t bytes_received;
+};
+
+/* The first member of each driver's own structure. */
+struct driver {
+    const struct driver_ops *ops;
+};
+
+struct driver_setup {
+    const char *url;
+    const char *location; /* the URL after "://" */
+    char *const *environment;
+    struct driver_meter *meter; /* outlives the driver */
+};
+
+typedef int driver_open_fn(const struct driver_setup *setup, struct driver **driver);
+
+driver_open_fn file_driver_open;
+
+static inline void driver_close(struct driver *driver)
+{
+    driver->ops->close(driver);
+}
+
+DEFINE_SCOPED(struct driver *, driver_close)
+
+bool driver_key_valid(const char *key);
+void driver_count(struct driver_meter *meter, uint64_t sent, uint64_t received);
+/* The error for a range that the object does not hold. */
+int driver_fail_short(const struct store_fetch *fetch);
+int driver_fail_large(const struct store_fetch *fetch);
+int driver_fail_missing(void);
+int driver_fail_changed(void);
+
+/* Copies the key. */
+int store_page_add(struct store_page *page, struct store_entry entry);
+void store_page_free(struct store_page *page);

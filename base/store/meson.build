@@ -1,0 +1,5 @@
+core_sources += files(
+  'driver.c',
+  'file.c',
+  'store.c',
+)
