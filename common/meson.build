@@ -12,6 +12,7 @@ core_sources += files(
   'io.c',
   'map.c',
   'match.c',
+  'pool.c',
   'ranges.c',
   'table.c',
   'text.c',
