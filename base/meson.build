@@ -1,4 +1,5 @@
 core_sources += files(
   'tree.c',
 )
+subdir('posix')
 subdir('store')

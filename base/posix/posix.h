@@ -6,6 +6,10 @@
  * finds an inode by the place where it saw it. A volume records the places of the inodes that it
  * has changed and assigns them again at the next open, so its changes follow paths even when the
  * directory was copied or restored and its st_ino values are new.
+ *
+ * When someone replaces a file, the old number gives ESTALE and the new file gets another. An
+ * assigned number passes to the new file instead, if it has the same type, but only at a lookup or
+ * getattr: who checks the attributes around a read never takes the new bytes for the old.
  */
 #pragma once
 
@@ -19,12 +23,21 @@ struct posix_place {
 };
 
 int posix_open(const char *path, struct tree **tree);
+/* The same directory with no number known, even if a mount has covered its path since. */
+int posix_reopen(struct tree *old, struct tree **tree);
+/* Whether a tree is a POSIX base, as the functions here need. */
+bool posix_is(const struct tree *tree);
+/* An O_PATH descriptor of the directory, which stays the tree's. */
+int posix_root(struct tree *tree);
 /*
  * Gives a number, odd or even, to whatever is at a place. Places come in any order, and all before
  * the first read. No other file gets that number, even if the place is now empty.
  */
 int posix_assign(struct tree *tree, const struct posix_place *place);
-/* Where an inode was seen or assigned, with no system call; ESTALE if it never was. */
+/*
+ * Where an inode was seen or assigned, with no system call; ESTALE if it never was. The root is ""
+ * in directory 0. From then on the number stays with that place, as if it had been assigned.
+ */
 int posix_locate(struct tree *tree, uint64_t ino, struct posix_place *place,
                  char name[NAME_SIZE_MAX + 1]);
 /* Visits every place seen or assigned so far. */

@@ -3,6 +3,7 @@ unit_tests = [
   'common',
   'map',
   'match',
+  'posix',
 ]
 foreach name : unit_tests
   test(name,

@@ -1,0 +1,7 @@
+core_sources += files(
+  'listing.c',
+  'places.c',
+  'posix.c',
+  'reach.c',
+  'shelf.c',
+)
