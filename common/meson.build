@@ -16,5 +16,6 @@ core_sources += files(
   'ranges.c',
   'table.c',
   'text.c',
+  'thread.c',
   'wait.c',
 )

@@ -1,0 +1,120 @@
+/* A command's dealings with its user, wherever the command runs. */
+#include <stdarg.h>
+
+#include "common/clock.h"
+#include "src/cli/client.h"
+
+const char *call_getenv(const struct call *call, const char *name)
+{
+    size_t length = strlen(name);
+
+    for (char *const *entry = call->access.environment; *entry; entry++) {
+        if (strncmp(*entry, name, length) == 0 && (*entry)[length] == '=')
+            return *entry + length + 1;
+    }
+    return NULL;
+}
+
+int call_read_access(struct call *call, char key_file[PATH_MAX])
+{
+    const char *given = call_option(call, "key-file");
+
+    TRY(call_age(call, "timeout", &call->access.timeout_millis));
+    if (call_flag(call, "timeout") && !call->access.timeout_millis)
+        return fail_usage(call, "--timeout must be more than 0");
+    if (!given)
+        given = call_getenv(call, "DELTAFS_KEY_FILE");
+    if (given && *given) {
+        TRY(call_path(call, given, key_file));
+        call->access.key_file = key_file;
+    }
+    return 0;
+}
+
+int call_finish_output(struct call *call, int rc)
+{
+    errno = 0;
+    if ((fflush(call->out) == 0 && !ferror(call->out)) || rc < 0)
+        return rc;
+    return fail_errno("cannot write the output");
+}
+
+void call_free(struct call *call)
+{
+    free(call->args.items);
+    free(call->options.items);
+}
+
+int call_ask(struct call *call, const char *question, bool fallback, bool *yes)
+{
+    enum answer answer;
+
+    fflush(call->out);
+    TRY(call->client->ops->ask(call, question, &answer));
+    *yes = answer == ANSWER_NONE ? fallback : answer == ANSWER_YES;
+    return 0;
+}
+
+int call_confirm(struct call *call, const char *format, ...)
+{
+    char question[ERROR_TEXT_MAX];
+    va_list args;
+    bool yes;
+
+    if (call_flag(call, "yes"))
+        return 0;
+    va_start(args, format);
+    vsnprintf(question, sizeof(question), format, args);
+    va_end(args);
+    TRY(call_ask(call, question, true, &yes));
+    return yes ? 0 : fail(ECANCELED, "nothing was changed");
+}
+
+int call_path(struct call *call, const char *given, char path[PATH_MAX])
+{
+    return call->client->ops->path(call, given, path);
+}
+
+int call_check_store(struct call *call, const char *address)
+{
+    static const char scheme[] = "file://";
+    char path[PATH_MAX];
+
+    if (!call->mount || strncmp(address, scheme, strlen(scheme)) != 0)
+        return 0;
+    return call_path(call, address + strlen(scheme), path);
+}
+
+int call_run_program(struct call *call, int *status)
+{
+    fflush(call->out);
+    return call->client->ops->run_program(call, status);
+}
+
+int call_start_helper(struct call *call, const char *option, int *to_fd, int *from_fd)
+{
+    return call->client->ops->start_helper(call, option, to_fd, from_fd);
+}
+
+int call_end_helper(struct call *call, int *status)
+{
+    return call->client->ops->end_helper(call, status);
+}
+
+int call_zone_offset(struct call *call, int64_t seconds, int64_t *offset)
+{
+    return call->client->ops->zone_offset(call, seconds, offset);
+}
+
+struct shown call_shown_time(struct call *call, int64_t nanos)
+{
+    struct shown result = {"?"};
+    time_t seconds = time_from_nanos(nanos).tv_sec;
+    int64_t offset;
+    struct tm local;
+
+    if (call_zone_offset(call, seconds, &offset) == 0 &&
+        gmtime_r(&(time_t){seconds + offset}, &local))
+        strftime(result.text, sizeof(result.text), "%Y-%m-%d %H:%M:%S", &local);
+    return result;
+}

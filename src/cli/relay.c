@@ -1,0 +1,268 @@
+/* The user's end of a call that runs in a daemon: it carries the streams and answers requests. */
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include "common/io.h"
+#include "src/cli/paths.h"
+#include "src/cli/remote.h"
+
+enum {
+    PIPE_SIZE = 256 * 1024
+};
+
+struct relay {
+    struct call *call;
+    const struct link *link;
+    int output; /* our ends of the pipes; -1 once closed */
+    int input;
+    struct span unsent; /* read from stdin into `input_room`, and not yet in the pipe */
+    bool cancelled;
+    struct error failure; /* of our own streams */
+    uint8_t input_room[PIPE_SIZE];
+    uint8_t output_room[PIPE_SIZE];
+};
+
+static void close_end(int *fd)
+{
+    close_scoped(fd);
+    *fd = -1;
+}
+
+static void relay_free(struct relay *relay)
+{
+    close_end(&relay->output);
+    close_end(&relay->input);
+    free(relay);
+}
+
+DEFINE_SCOPED(struct relay *, relay_free)
+
+/* The daemon then finds its work cancelled and its streams closed, and still sends its result. */
+static void cancel(struct relay *relay, int cause)
+{
+    if (relay->cancelled)
+        return;
+    relay->cancelled = true;
+    error_save(&relay->failure, cause);
+    shutdown(relay->link->channel, SHUT_WR);
+    close_end(&relay->input);
+    if (cause)
+        close_end(&relay->output);
+}
+
+/* Puts the daemon's end into the frame. Ours never blocks. */
+static int open_pipe(struct frame *frame, int our_side, int *ours)
+{
+    int ends[2];
+
+    if (pipe2(ends, O_CLOEXEC) < 0)
+        return fail_errno("cannot make a pipe");
+    *ours = ends[our_side];
+    frame->fds[frame->fd_count++] = ends[!our_side];
+    fcntl(*ours, F_SETFL, O_NONBLOCK);
+    fcntl(*ours, F_SETPIPE_SZ, PIPE_SIZE);
+    return 0;
+}
+
+static void put_word(struct buf *body, const char *word)
+{
+    buf_put(body, word, strlen(word) + 1);
+}
+
+/* The body is a count of words, then terminated strings: the words, and the environment. */
+static void encode_call(const struct call *call, bool with_environment, struct frame *frame)
+{
+    size_t count = 0;
+
+    frame->numbers[0] = (call->out_is_terminal ? CALL_OUT_IS_TERMINAL : 0) |
+                        (call->in_is_terminal ? CALL_IN_IS_TERMINAL : 0) |
+                        (with_environment ? CALL_HAS_ENVIRONMENT : 0);
+    frame->numbers[1] = call->umask;
+    while (call->words[count])
+        count++;
+    buf_put_varint(&frame->body, count);
+    put_word(&frame->body, call->command->name);
+    put_word(&frame->body, call->subject);
+    put_word(&frame->body, call->path);
+    for (size_t i = 0; i < count; i++)
+        put_word(&frame->body, call->words[i]);
+    for (char *const *entry = call->access.environment; with_environment && *entry; entry++)
+        put_word(&frame->body, *entry);
+}
+
+static int send_call(struct relay *relay)
+{
+    SCOPED_FRAME frame = {FRAME_CALL};
+
+    encode_call(relay->call, relay->link->trusted, &frame);
+    TRY(open_pipe(&frame, 0, &relay->output));
+    TRY(open_pipe(&frame, 1, &relay->input));
+    if (!relay->call->command->reads_input)
+        close_end(&relay->input);
+    int rc = channel_send(relay->link->channel, &frame);
+    /* A daemon that has refused us has left its reason to be read. */
+    return rc == -ECONNRESET ? 0 : rc;
+}
+
+static void drain_output(struct relay *relay)
+{
+    while (relay->output >= 0) {
+        ssize_t got = read(relay->output, relay->output_room, sizeof(relay->output_room));
+        if (got == 0)
+            close_end(&relay->output);
+        if (got <= 0)
+            return;
+        if (relay->call->out_is_terminal)
+            terminal_clear();
+        int rc = io_write(relay->call->out_fd, relay->output_room, (size_t)got);
+        if (rc)
+            cancel(relay, fail_in(rc, "standard output"));
+        if (rc || terminal_signal()) {
+            cancel(relay, 0);
+            close_end(&relay->output);
+        }
+    }
+}
+
+static void move_input(struct relay *relay)
+{
+    if (!relay->unsent.size) {
+        ssize_t got = read(relay->call->in_fd, relay->input_room, sizeof(relay->input_room));
+        if (got < 0 && errno != EINTR && errno != EAGAIN)
+            cancel(relay, fail_errno("cannot read standard input"));
+        if (got == 0)
+            close_end(&relay->input);
+        if (got <= 0)
+            return;
+        relay->unsent = span_of(relay->input_room, (size_t)got);
+    }
+    ssize_t sent = write(relay->input, relay->unsent.data, relay->unsent.size);
+    if (sent >= 0)
+        relay->unsent = span_of(relay->unsent.data + sent, relay->unsent.size - (size_t)sent);
+    else if (errno == EPIPE)
+        close_end(&relay->input);
+}
+
+/* Carries the streams until the daemon has a frame for us, and all output before it is shown. */
+static void await_frame(struct relay *relay)
+{
+    for (bool ready = false; !ready;) {
+        struct pollfd waits[] = {
+            {relay->link->channel, POLLIN}, {relay->output, POLLIN}, {relay->input, POLLOUT}};
+        if (relay->input >= 0 && !relay->unsent.size)
+            waits[2] = (struct pollfd){relay->call->in_fd, POLLIN};
+        poll(waits, COUNT_OF(waits), WAIT_POLL_MILLIS);
+        if (terminal_signal())
+            cancel(relay, 0);
+        if (waits[2].revents && relay->input >= 0)
+            move_input(relay);
+        ready = waits[0].revents;
+        if (ready || waits[1].revents)
+            drain_output(relay);
+    }
+}
+
+/* The reply holds the deepest directory's path, identity and descriptor, and what follows it. */
+static int describe_path(const char *given, bool trusted, struct frame *reply)
+{
+    struct split_path split;
+    struct stat status;
+
+    TRY(path_split(given, true, &split));
+    SCOPED_FD int dir = open(split.dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (dir < 0 || fstat(dir, &status) < 0)
+        return fail_errno("%s", shown(given).text);
+    buf_put_span(&reply->body, span_of_string(split.dir));
+    buf_put_span(&reply->body, span_of_string(split.rest));
+    buf_put_u64(&reply->body, status.st_dev);
+    buf_put_u64(&reply->body, status.st_ino);
+    if (trusted)
+        reply->fds[reply->fd_count++] = take_fd(&dir);
+    return 0;
+}
+
+static int perform(struct call *call, bool trusted, struct frame *request, struct frame *reply)
+{
+    const struct client_ops *ops = call->client->ops;
+    const char *text = buf_string(&request->body);
+    enum answer answer;
+    int status;
+
+    switch (request->kind) {
+    case FRAME_ASK:
+        TRY(ops->ask(call, text, &answer));
+        reply->numbers[1] = answer;
+        return 0;
+    case FRAME_PATH:
+        return describe_path(text, trusted, reply);
+    case FRAME_ZONE_OFFSET:
+        return ops->zone_offset(call, request->numbers[0], &reply->numbers[1]);
+    case FRAME_RUN_PROGRAM:
+        TRY(ops->run_program(call, &status));
+        reply->numbers[1] = status;
+        return 0;
+    case FRAME_START_HELPER:
+        if (!trusted)
+            return fail(EPERM,
+                        "--%s would give another user's daemon a command that runs as you; "
+                        "run this as the mount's owner",
+                        shown(text).text);
+        TRY(ops->start_helper(call, text, &reply->fds[0], &reply->fds[1]));
+        reply->fd_count = 2;
+        return 0;
+    case FRAME_END_HELPER:
+        TRY(ops->end_helper(call, &status));
+        reply->numbers[1] = status;
+        return 0;
+    default:
+        return fail(EPROTO, "the control channel carried something unexpected");
+    }
+}
+
+static void handle(struct relay *relay, struct frame *frame)
+{
+    SCOPED_FRAME reply = {0};
+
+    if (frame->kind == FRAME_MESSAGE) {
+        report("%s", buf_string(&frame->body));
+    } else if (frame->kind == FRAME_PROGRESS) {
+        wait_progress(buf_string(&frame->body), (uint64_t)frame->numbers[0],
+                      (uint64_t)frame->numbers[1]);
+    } else if (!relay->cancelled) {
+        frame_set_result(&reply, perform(relay->call, relay->link->trusted, frame, &reply));
+        int rc = channel_send(relay->link->channel, &reply);
+        if (rc && rc != -ECONNRESET)
+            cancel(relay, rc);
+    }
+}
+
+int relay_call(struct call *call, const struct link *link)
+{
+    SCOPED(relay_free_scoped) struct relay *relay = calloc(1, sizeof(*relay));
+    SCOPED_FRAME frame = {0};
+
+    if (!relay)
+        return fail_memory();
+    relay->call = call;
+    relay->link = link;
+    relay->output = relay->input = -1;
+    fflush(call->out);
+    TRY(send_call(relay));
+    for (;;) {
+        await_frame(relay);
+        int rc = channel_receive(link->channel, &frame);
+        if (rc == -ECONNRESET)
+            return fail(EIO, "the daemon of %s ended during the command",
+                        shown(call->subject).text);
+        TRY(rc);
+        if (frame.kind == FRAME_RESULT)
+            break;
+        handle(relay, &frame);
+    }
+    TRY(error_raise(&relay->failure));
+    if (relay->cancelled && frame.numbers[0])
+        return fail(EINTR, "interrupted");
+    call->status = (int)(frame.numbers[1] & 0xff);
+    return frame_result(&frame);
+}

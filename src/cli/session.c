@@ -1,0 +1,267 @@
+/* The daemon's end of a call: it rebuilds the call and stands in for the user's process. */
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include "common/clock.h"
+#include "src/cli/paths.h"
+#include "src/cli/remote.h"
+#include "src/cli/table.h"
+
+enum {
+    CANCEL_CHECK_MILLIS = 10,
+    PROGRESS_MILLIS = 50,
+    ZONE_STEP_SECONDS = 900 /* zones change their offset only at multiples of this */
+};
+
+/* Only the call's own thread uses it. */
+struct session {
+    struct client client;
+    struct call call;
+    const struct session_host *host;
+    int channel;
+    ARRAY(char *) strings;  /* the words and the environment, pointing into the request */
+    ARRAY(int) directories; /* that paths under /proc/self/fd rely on */
+    bool user_left;
+    uint64_t next_cancel_check;
+    uint64_t next_progress;
+    bool zone_known;
+    int64_t zone_step;
+    int64_t zone_offset;
+};
+
+static _Thread_local struct session *current;
+
+static struct session *session_of(struct call *call)
+{
+    return CONTAINER_OF(call, struct session, call);
+}
+
+static bool is_cancelled(struct waiter *waiter)
+{
+    struct session *session = CONTAINER_OF(waiter, struct session, client.waiter);
+    uint64_t now = clock_millis();
+
+    if (!session->user_left && now >= session->next_cancel_check) {
+        session->next_cancel_check = now + CANCEL_CHECK_MILLIS;
+        session->user_left = channel_is_shut(session->channel);
+    }
+    return session->user_left || *session->host->closing;
+}
+
+static int send_text(struct session *session, struct frame *frame, const char *text)
+{
+    buf_put(&frame->body, text, strlen(text));
+    return channel_send(session->channel, frame);
+}
+
+/* Skipped while the user's process is not listening, so that stopping it stops no work here. */
+static void send_progress(struct waiter *waiter, const char *phase, uint64_t done, uint64_t total)
+{
+    struct session *session = CONTAINER_OF(waiter, struct session, client.waiter);
+    SCOPED_FRAME frame = {FRAME_PROGRESS, {(int64_t)done, (int64_t)total}};
+    uint64_t now = clock_millis();
+
+    if (now < session->next_progress)
+        return;
+    session->next_progress = now + PROGRESS_MILLIS;
+    if (poll(&(struct pollfd){session->channel, POLLOUT}, 1, 0) > 0)
+        send_text(session, &frame, phase);
+}
+
+bool session_report(const char *message)
+{
+    SCOPED_FRAME frame = {FRAME_MESSAGE};
+
+    if (!current)
+        return false;
+    fflush(current->call.out);
+    return send_text(current, &frame, message) == 0;
+}
+
+/* Sends a request, and replaces it with the answer. */
+static int request(struct call *call, struct frame *frame, const char *text)
+{
+    struct session *session = session_of(call);
+    int rc = send_text(session, frame, text);
+
+    if (!rc)
+        rc = channel_receive(session->channel, frame);
+    if (rc == -ECONNRESET)
+        return fail(EINTR, "interrupted");
+    return rc ? rc : frame_result(frame);
+}
+
+static int ask(struct call *call, const char *question, enum answer *answer)
+{
+    SCOPED_FRAME frame = {FRAME_ASK};
+
+    TRY(request(call, &frame, question));
+    *answer = (enum answer)frame.numbers[1];
+    return 0;
+}
+
+/* For a directory that has another path here, or none: the user is in a chroot or a namespace. */
+static int path_through_descriptor(struct session *session, struct frame *frame, char dir[PATH_MAX])
+{
+    if (frame->fd_count != 1)
+        return fail(EXDEV, "the mount's daemon does not see %s", shown(dir).text);
+    TRY(ARRAY_PUSH(&session->directories, frame->fds[0]));
+    snprintf(dir, PATH_MAX, "/proc/self/fd/%d/.", take_fd(&frame->fds[0]));
+    return 0;
+}
+
+static int find_path(struct call *call, const char *given, char path[PATH_MAX])
+{
+    SCOPED_FRAME frame = {FRAME_PATH};
+    struct split_path split;
+    struct stat here;
+
+    TRY(request(call, &frame, given));
+    struct reader in = reader_of(buf_span(&frame.body));
+    read_string(&in, split.dir, sizeof(split.dir));
+    read_string(&in, split.rest, sizeof(split.rest));
+    uint64_t device = read_u64(&in);
+    uint64_t ino = read_u64(&in);
+    TRY(read_finish(&in, "a path on the control channel"));
+    if (device == session_of(call)->host->device)
+        return fail(EDEADLK, "%s is inside the mount of %s itself; choose a place outside it",
+                    shown(given).text, shown(call->volume_name).text);
+    if (stat(split.dir, &here) < 0 || here.st_dev != device || here.st_ino != ino)
+        TRY(path_through_descriptor(session_of(call), &frame, split.dir));
+    return path_join(split.dir, split.rest, path);
+}
+
+static int request_status(struct call *call, enum frame_kind kind, int *status)
+{
+    SCOPED_FRAME frame = {kind};
+
+    TRY(request(call, &frame, ""));
+    *status = (int)frame.numbers[1];
+    return 0;
+}
+
+static int run_program(struct call *call, int *status)
+{
+    return request_status(call, FRAME_RUN_PROGRAM, status);
+}
+
+static int start_helper(struct call *call, const char *option, int *to_fd, int *from_fd)
+{
+    SCOPED_FRAME frame = {FRAME_START_HELPER};
+
+    TRY(request(call, &frame, option));
+    if (frame.fd_count != 2)
+        return fail(EMFILE, "the daemon did not receive the pipes of --%s", option);
+    *to_fd = take_fd(&frame.fds[0]);
+    *from_fd = take_fd(&frame.fds[1]);
+    return 0;
+}
+
+static int end_helper(struct call *call, int *status)
+{
+    return request_status(call, FRAME_END_HELPER, status);
+}
+
+static int zone_offset(struct call *call, int64_t seconds, int64_t *offset)
+{
+    struct session *session = session_of(call);
+    SCOPED_FRAME frame = {FRAME_ZONE_OFFSET, {seconds}};
+
+    if (!session->zone_known || session->zone_step != seconds / ZONE_STEP_SECONDS) {
+        TRY(request(call, &frame, ""));
+        session->zone_known = true;
+        session->zone_step = seconds / ZONE_STEP_SECONDS;
+        session->zone_offset = frame.numbers[1];
+    }
+    *offset = session->zone_offset;
+    return 0;
+}
+
+static char *read_word(struct reader *in)
+{
+    size_t length = in->left ? strnlen((const char *)in->next, in->left) : 0;
+
+    return (char *)read_bytes(in, length + 1).data;
+}
+
+static int decode_call(struct session *session, const struct frame *frame)
+{
+    struct call *call = &session->call;
+    struct reader in = reader_of(buf_span(&frame->body));
+    size_t count = read_bounded(&in, frame->body.size);
+    const char *name = read_word(&in);
+
+    call->subject = read_word(&in);
+    call->path = read_word(&in);
+    for (size_t i = 0; i < count; i++)
+        TRY(ARRAY_PUSH(&session->strings, read_word(&in)));
+    TRY(ARRAY_PUSH(&session->strings, NULL));
+    while (in.left && !in.failed)
+        TRY(ARRAY_PUSH(&session->strings, read_word(&in)));
+    TRY(ARRAY_PUSH(&session->strings, NULL));
+    read_require(&in, frame->fd_count == 2);
+    TRY(read_finish(&in, "a call on the control channel"));
+
+    int64_t flags = frame->numbers[0];
+    call->words = session->strings.items;
+    call->access.environment = flags & CALL_HAS_ENVIRONMENT ? call->words + count + 1 : environ;
+    call->out_is_terminal = flags & CALL_OUT_IS_TERMINAL;
+    call->in_is_terminal = flags & CALL_IN_IS_TERMINAL;
+    call->umask = (uint32_t)frame->numbers[1] & ACCESSPERMS;
+    return command_find(name, &call->command);
+}
+
+static int run_call(struct session *session, struct frame *frame)
+{
+    struct call *call = &session->call;
+    char key_file[PATH_MAX];
+
+    TRY(decode_call(session, frame));
+    TRY(call_parse(call));
+    if (!call->command->on_volume)
+        return fail(EINVAL, "%s does not run in a mount's daemon", call->command->name);
+    TRY(call_read_access(call, key_file));
+    call->out = fdopen(frame->fds[0], "w");
+    if (!call->out)
+        return fail_memory();
+    call->out_fd = take_fd(&frame->fds[0]);
+    call->in_fd = frame->fds[1];
+
+    current = session;
+    int rc = call_finish_output(call, call->command->on_volume(call));
+    current = NULL;
+    fclose(call->out);
+    if (rc == -EINTR && *session->host->closing)
+        return fail(ECANCELED, "%s was unmounted during the command", shown(call->subject).text);
+    return rc;
+}
+
+void session_serve(const struct session_host *host, int channel, pid_t client_pid,
+                   struct frame *request)
+{
+    static const struct client_ops ops = {ask,          find_path,  run_program,
+                                          start_helper, end_helper, zone_offset};
+    struct session session = {
+        .client = {&ops, {.cancelled = is_cancelled, .progress = send_progress}},
+        .call = {.client = &session.client,
+                 .pid = client_pid,
+                 .volume = host->volume,
+                 .volume_name = host->volume_name,
+                 .mount = host->mount},
+        .host = host,
+        .channel = channel,
+    };
+    SCOPED_FRAME result = {0};
+    struct waiter *outer = wait_attach(&session.client.waiter);
+
+    frame_set_result(&result, run_call(&session, request));
+    result.numbers[1] = session.call.status;
+    channel_send(channel, &result);
+    wait_attach(outer);
+    for (size_t i = 0; i < session.directories.count; i++)
+        close(session.directories.items[i]);
+    free(session.directories.items);
+    free(session.strings.items);
+    call_free(&session.call);
+}

@@ -1,0 +1,26 @@
+/* Getting at a volume: through its daemon if it is mounted, else by opening it here. */
+#pragma once
+
+#include "delta/volume.h"
+#include "src/cli/remote.h"
+
+/* A volume file that is either locked by this process, or served by a daemon. */
+struct claim {
+    struct device *device; /* NULL if it is mounted */
+    bool created;
+    uint64_t daemon; /* the id of the control channel */
+    uid_t owner;     /* of the file */
+};
+
+void claim_free(struct claim *claim);
+#define SCOPED_CLAIM SCOPED(claim_free) struct claim
+
+/* Waits for a daemon that is closing the volume, and briefly for another command. */
+int target_claim(const char *path, enum device_mode mode, struct claim *claim);
+
+/* Asks to be told of a daemon's end. Pass `channel` to target_await_end(), then close it. */
+int target_watch(uint64_t daemon, uid_t owner, int *channel, bool *mounted);
+/* Returns, with the result of closing the volume, once the daemon has released it. */
+int target_await_end(int channel);
+/* Runs the call's `on_volume` in a daemon. ESHUTDOWN or ECONNREFUSED if it is ending or gone. */
+int target_call_daemon(struct call *call, uint64_t daemon, uid_t owner);

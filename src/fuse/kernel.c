@@ -1,0 +1,188 @@
+#include "src/fuse/kernel.h"
+
+#include <fcntl.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <sys/mount.h>
+#include <sys/statfs.h>
+#include <sys/sysmacros.h>
+#include <sys/wait.h>
+
+#include "common/io.h"
+#include "common/text.h"
+
+/* Copies the next field of a mountinfo line, undoing its octal escapes. */
+static void take_field(char **line, char field[PATH_MAX])
+{
+    const char *at = *line ? strsep(line, " ") : "";
+    size_t used = 0;
+
+    for (; *at && used < PATH_MAX - 1; at++) {
+        if (*at == '\\' && strspn(at + 1, "01234567") >= 3) {
+            field[used++] = (char)((at[1] - '0') << 6 | (at[2] - '0') << 3 | (at[3] - '0'));
+            at += 3;
+        } else {
+            field[used++] = *at;
+        }
+    }
+    field[used] = '\0';
+}
+
+/* ID PARENT MAJOR:MINOR ROOT DIR OPTIONS [TAG...] - TYPE SOURCE OPTIONS. True if it is ours. */
+static bool parse_mount(char *line, struct kernel_mount *mount)
+{
+    char field[PATH_MAX];
+    char *colon;
+
+    for (int i = 0; i < 3; i++)
+        take_field(&line, field);
+    unsigned major = (unsigned)strtoul(field, &colon, 10);
+    mount->device = makedev(major, *colon ? (unsigned)strtoul(colon + 1, NULL, 10) : 0);
+    take_field(&line, field);
+    take_field(&line, mount->dir);
+    while (line && strcmp(field, "-") != 0)
+        take_field(&line, field);
+    take_field(&line, field);
+    take_field(&line, mount->source);
+    const char *owner = line ? strstr(line, "user_id=") : NULL;
+    mount->owner = owner ? (uid_t)strtoul(owner + strlen("user_id="), NULL, 10) : 0;
+    return strcmp(field, "fuse.deltafs") == 0;
+}
+
+/* The last mount on `dir` or, if that is NULL, of `device`. */
+static int search_table(const char *dir, dev_t device, struct kernel_mount *mount)
+{
+    SCOPED_BUF table = {0};
+    bool found = false;
+
+    TRY(io_read_file("/proc/self/mountinfo", 256 * MiB, &table));
+    char *lines = (char *)buf_string(&table);
+    TRY(buf_check(&table));
+    for (char *line; (line = strsep(&lines, "\n"));) {
+        struct kernel_mount each;
+        bool ours = parse_mount(line, &each);
+        if (dir ? strcmp(each.dir, dir) == 0 : each.device == device) {
+            found = ours;
+            *mount = each;
+        }
+    }
+    return found ? 0 : fail_plain(ENOENT);
+}
+
+int kernel_find_mount(const char *dir, struct kernel_mount *mount)
+{
+    return search_table(dir, 0, mount);
+}
+
+int kernel_find_device(dev_t device, struct kernel_mount *mount)
+{
+    return search_table(NULL, device, mount);
+}
+
+/* readlink() on a mount's root is answered by the kernel alone, unlike lstat(). */
+static bool step_into(char dir[PATH_MAX], const char *name, size_t length)
+{
+    char next[PATH_MAX];
+    char target[1];
+
+    if ((size_t)snprintf(next, sizeof(next), "%s/%.*s", strcmp(dir, "/") == 0 ? "" : dir,
+                         (int)length, name) >= sizeof(next))
+        return false;
+    if (strncmp(name, "..", length) == 0 || readlink(next, target, sizeof(target)) >= 0)
+        return realpath(next, dir) != NULL;
+    memcpy(dir, next, strlen(next) + 1);
+    return errno == EINVAL;
+}
+
+int kernel_reach_mount(const char *path, struct kernel_mount *mount, const char **rest)
+{
+    char dir[PATH_MAX] = "/";
+
+    if (*path != '/' && !getcwd(dir, sizeof(dir)))
+        return fail_errno("cannot find the current directory");
+    for (*rest = path; **rest;) {
+        *rest += strspn(*rest, "/");
+        size_t length = strcspn(*rest, "/");
+        if (length && !step_into(dir, *rest, length))
+            break;
+        *rest += length + strspn(*rest + length, "/");
+        bool usable = access(dir, F_OK) == 0 && !kernel_mount_is_stale(dir);
+        if ((!usable || !**rest) && kernel_find_mount(dir, mount) == 0)
+            return 0;
+    }
+    return fail(ENOENT, "%s is not a DeltaFS mount point", shown(path).text);
+}
+
+bool kernel_mount_is_stale(const char *dir)
+{
+    struct statfs status;
+
+    /* statfs() is never answered from a cache. */
+    return statfs(dir, &status) < 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+int kernel_check_fuse(void)
+{
+    SCOPED_FD int device = open("/dev/fuse", O_RDWR | O_CLOEXEC);
+
+    if (device >= 0)
+        return 0;
+    if (errno == ENOENT || errno == ENODEV || errno == ENXIO)
+        return fail(ENODEV, "/dev/fuse is missing; run 'modprobe fuse' as root, or start the "
+                            "container with '--device /dev/fuse --cap-add SYS_ADMIN'");
+    return fail(EACCES,
+                "cannot open /dev/fuse: %s; it should have mode 0666, and a container needs "
+                "'--device /dev/fuse'",
+                strerror(errno));
+}
+
+/* Starts fusermount3 with its messages going to `errors`. */
+static int start_fusermount(const char *dir, bool lazy, int errors, pid_t *pid)
+{
+    char *words[] = {"fusermount3", lazy ? "-uz" : "-u", "--", (char *)dir, NULL};
+    posix_spawn_file_actions_t actions;
+
+    if (posix_spawn_file_actions_init(&actions) != 0)
+        return fail_memory();
+    int code = posix_spawn_file_actions_adddup2(&actions, errors, STDERR_FILENO);
+    if (!code)
+        code = posix_spawnp(pid, words[0], &actions, NULL, words, environ);
+    posix_spawn_file_actions_destroy(&actions);
+    if (code)
+        return fail(EPERM, "cannot run fusermount3: %s; install the fuse3 package", strerror(code));
+    return 0;
+}
+
+static int run_fusermount(const char *dir, bool lazy)
+{
+    char message[PATH_MAX] = "";
+    int ends[2];
+    int status = 1;
+    size_t got;
+    pid_t pid;
+
+    if (pipe2(ends, O_CLOEXEC) < 0)
+        return fail_errno("cannot make a pipe");
+    SCOPED_FD int messages = ends[0];
+    int rc = start_fusermount(dir, lazy, ends[1], &pid);
+    close(ends[1]);
+    TRY(rc);
+    io_read(messages, message, sizeof(message) - 1, &got);
+    while (waitpid(pid, &status, 0) < 0 && errno == EINTR)
+        continue;
+    message[strcspn(message, "\n")] = '\0';
+    if (status && strstr(message, strerror(EBUSY)))
+        return fail_plain(EBUSY);
+    return status ? fail(EPERM, "%s", shown(message).text) : 0;
+}
+
+int kernel_unmount(const char *dir, bool lazy)
+{
+    if (umount2(dir, UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)) == 0)
+        return 0;
+    int rc = errno == EPERM ? run_fusermount(dir, lazy)
+                            : fail_errno("cannot unmount %s", shown(dir).text);
+    if (rc == -EBUSY)
+        return fail(EBUSY, "%s is in use; 'fuser -vm' on it shows by whom", shown(dir).text);
+    return rc;
+}

@@ -1,0 +1,31 @@
+/* The kernel's side of mounting: its table of mounts, and what it takes to add or remove one. */
+#pragma once
+
+#include <limits.h>
+#include <sys/types.h>
+
+#include "common/scope.h"
+
+/* A DeltaFS mount, as /proc/self/mountinfo lists it. */
+struct kernel_mount {
+    char dir[PATH_MAX];
+    char source[PATH_MAX]; /* the volume file, as its daemon saw it */
+    dev_t device;
+    uid_t owner;
+};
+
+/* The mount on top at an absolute path with no symlinks. ENOENT unless it is DeltaFS's. */
+int kernel_find_mount(const char *dir, struct kernel_mount *mount);
+/* Any place where the filesystem with this st_dev is mounted. */
+int kernel_find_device(dev_t device, struct kernel_mount *mount);
+/*
+ * Follows a path to the DeltaFS mount that it ends at, or to one on the way that is stale or closed
+ * to this user. `rest` is what is left of the path. ENOENT if there is no such mount.
+ */
+int kernel_reach_mount(const char *path, struct kernel_mount *mount, const char **rest);
+/* Whether the mount's daemon has died. */
+bool kernel_mount_is_stale(const char *dir);
+/* Says what to do if this process cannot use FUSE. */
+int kernel_check_fuse(void);
+/* With `lazy`, a busy mount is detached too. Without privileges this runs fusermount3. */
+int kernel_unmount(const char *dir, bool lazy);

@@ -1,0 +1,31 @@
+/* A volume on a kernel mount, served by threads of its own. */
+#pragma once
+
+#include "delta/history.h"
+#include "src/control/address.h"
+
+struct mount;
+
+struct mount_options {
+    const char *source;       /* the volume file's absolute path, for the mount table */
+    const char *kernel_flags; /* "allow_other,noatime", or NULL */
+    bool read_only;
+    struct view *view; /* shown read-only in place of the present, unless NULL; the caller's */
+    /* Reads the names under .deltafs/at/. If it is NULL, only numbers are understood there. */
+    int (*find_version)(struct volume *volume, const char *text, uint64_t *version);
+    uint64_t control_id; /* the control channel that commands are directed to, or 0 */
+};
+
+/* Returns once the mount is in place. The volume stays the caller's, to close after the mount. */
+int mount_open(struct volume *volume, const char *dir, const struct mount_options *options,
+               struct mount **mount);
+/* A descriptor that becomes readable once the kernel has let go of the mount. */
+int mount_ended_fd(const struct mount *mount);
+/* Detaches the mount if it is still there. Whoever is still using it gets ENOTCONN. */
+void mount_close(struct mount *mount);
+
+/* Absolute, as it was at mount_open(). */
+const char *mount_dir(const struct mount *mount);
+/* The st_dev of its files. */
+dev_t mount_device(const struct mount *mount);
+const struct mount_options *mount_options(const struct mount *mount);
