@@ -8,6 +8,7 @@ core_sources += files(
   'clock.c',
   'compress.c',
   'error.c',
+  'flow.c',
   'hash.c',
   'io.c',
   'map.c',

@@ -4,6 +4,7 @@ unit_tests = [
   'map',
   'match',
   'posix',
+  'vcdiff',
 ]
 foreach name : unit_tests
   test(name,
