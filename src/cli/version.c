@@ -1,0 +1,95 @@
+#include "src/cli/version.h"
+
+#include <inttypes.h>
+
+#include "common/clock.h"
+#include "src/cli/moment.h"
+#include "src/cli/units.h"
+
+static bool is_number(const char *text)
+{
+    return *text && text[strspn(text, "0123456789")] == '\0';
+}
+
+static int find_number(struct volume *volume, const char *text, uint64_t *version)
+{
+    struct volume_info info;
+
+    volume_describe(volume, &info);
+    if (parse_count(text, version) || *version > info.version)
+        return fail(ERANGE, "there is no version %s yet; the newest is %" PRIu64, shown(text).text,
+                    info.version);
+    return 0;
+}
+
+static int find_earlier(struct volume *volume, const char *path, const char *digits,
+                        uint64_t *version)
+{
+    uint64_t count;
+
+    TRY(parse_count(digits, &count));
+    *version = VERSION_NOW;
+    return count ? history_version_before(volume, path, count, version) : 0;
+}
+
+static int find(struct volume *volume, const char *path, const char *text,
+                const struct calendar *calendar, uint64_t *version)
+{
+    int64_t time;
+
+    if (strcmp(text, "base") == 0) {
+        *version = VERSION_BASE;
+        return 0;
+    }
+    if (is_number(text))
+        return find_number(volume, text, version);
+    if (*text == '-' && is_number(text + 1))
+        return find_earlier(volume, path, text + 1, version);
+    int rc = name_is_valid(text) ? snapshot_find(volume, text, version) : -ENOENT;
+    if (rc != -ENOENT)
+        return rc;
+    rc = parse_moment(text, calendar, &time);
+    if (rc == -ENOMSG)
+        return fail(ENOENT,
+                    "'%s' is no snapshot, and no version such as base, 12, -1, 14:05 or '2h ago'",
+                    shown(text).text);
+    return rc ? rc : history_version_at(volume, time, version);
+}
+
+int version_find(struct volume *volume, const char *text, uint64_t *version)
+{
+    return find(volume, "", text, &(struct calendar){clock_wall()}, version);
+}
+
+static int user_zone_offset(void *call, int64_t seconds, int64_t *offset)
+{
+    return call_zone_offset(call, seconds, offset);
+}
+
+int call_version(struct call *call, const char *option, uint64_t fallback, uint64_t *version)
+{
+    const struct calendar calendar = {clock_wall(), user_zone_offset, call};
+    const char *text = call_option(call, option);
+
+    *version = fallback;
+    return text ? find(call->volume, call->path, text, &calendar, version) : 0;
+}
+
+int call_view(struct call *call, const char *option, uint64_t fallback, struct view **view)
+{
+    uint64_t version;
+
+    TRY(call_version(call, option, fallback, &version));
+    return view_open(call->volume, version, view);
+}
+
+int version_check_name(const char *name)
+{
+    int64_t time;
+
+    if (strcmp(name, "base") == 0 || *name == '-' || is_number(name) ||
+        parse_moment(name, &(struct calendar){clock_wall()}, &time) == 0)
+        return fail(EINVAL, "'%s' already means a version; start the name with a word",
+                    shown(name).text);
+    return 0;
+}
