@@ -1,5 +1,6 @@
 core_sources += files(
   'tree.c',
 )
+subdir('archive')
 subdir('posix')
 subdir('store')

@@ -1,5 +1,6 @@
 # One target for each name, from fuzz_NAME.c. See fuzz.h.
 fuzz_targets = [
+  'archive',
   'codecs',
 ]
 

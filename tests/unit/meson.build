@@ -1,5 +1,6 @@
 # One cmocka program for each name, from test_NAME.c.
 unit_tests = [
+  'archive',
   'common',
   'map',
   'match',
@@ -9,6 +10,17 @@ unit_tests = [
 foreach name : unit_tests
   test(name,
     executable('test_' + name, 'test_' + name + '.c',
-      dependencies: [core, cmocka], build_by_default: false),
+      dependencies: [support, core, cmocka], build_by_default: false),
+    suite: 'unit', timeout: 300)
+endforeach
+
+# The same for parts of the program.
+program_tests = [
+  'moment',
+]
+foreach name : program_tests
+  test(name,
+    executable('test_' + name, 'test_' + name + '.c',
+      dependencies: [program, cmocka], build_by_default: false),
     suite: 'unit', timeout: 300)
 endforeach

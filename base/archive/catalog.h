@@ -1,0 +1,37 @@
+/*
+ * The tree that an archive is read into: metadata in memory, and file data as ranges of the archive
+ * or of the spool. One thread builds it; after that it never changes.
+ */
+#pragma once
+
+#include "base/tree.h"
+#include "common/map.h"
+
+struct catalog {
+    struct tree tree;
+    int source; /* the archive, or -1 if nothing points into it */
+    int spool;  /* or -1 */
+    struct timespec source_mtime;
+    ARRAY(struct attr) inodes; /* by number, less one */
+    struct map records;
+};
+
+/* Where a range of a file is kept. */
+struct stored_range {
+    uint64_t offset;
+    uint64_t length;
+    uint64_t position;
+    bool in_source;
+};
+
+int catalog_create(struct catalog **catalog);
+/* Valid until the next inode is added. */
+struct attr *catalog_attr(struct catalog *catalog, uint64_t ino);
+/* Adds an inode at a path, or gives a directory that is there new attributes. Sets `attr->ino`. */
+int catalog_add(struct catalog *catalog, const char *path, struct attr *attr);
+/* Gives the inode at `existing` another name. */
+int catalog_link(struct catalog *catalog, const char *path, const char *existing, uint64_t *ino);
+int catalog_set_target(struct catalog *catalog, uint64_t ino, const char *target);
+int catalog_set_xattr(struct catalog *catalog, uint64_t ino, const char *name, struct span value);
+/* Ranges of one file must not overlap. */
+int catalog_add_range(struct catalog *catalog, uint64_t ino, const struct stored_range *range);

@@ -1,0 +1,158 @@
+#include "base/archive/library.h"
+
+#include <grp.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
+#include <pwd.h>
+#include <sys/stat.h>
+
+#include "common/text.h"
+
+int library_error(struct archive *archive)
+{
+    const char *text = archive_error_string(archive);
+
+    if (archive_errno(archive) == ENOMEM)
+        return fail_memory();
+    return fail(EIO, "%s", text ? shown(text).text : "the archive is damaged");
+}
+
+int charset_enter(struct charset *charset, const char *locale)
+{
+    charset->own = newlocale(LC_CTYPE_MASK, locale, NULL);
+    if (!charset->own)
+        return fail_errno("cannot load the locale %s", locale);
+    charset->previous = uselocale(charset->own);
+    return 0;
+}
+
+void charset_leave(struct charset *charset)
+{
+    if (!charset->own)
+        return;
+    uselocale(charset->previous);
+    freelocale(charset->own);
+}
+
+/* In the order that Linux wants them. */
+static const struct {
+    uint32_t kernel;
+    int library;
+} tags[] = {
+    {ACL_USER_OBJ, ARCHIVE_ENTRY_ACL_USER_OBJ},   {ACL_USER, ARCHIVE_ENTRY_ACL_USER},
+    {ACL_GROUP_OBJ, ARCHIVE_ENTRY_ACL_GROUP_OBJ}, {ACL_GROUP, ARCHIVE_ENTRY_ACL_GROUP},
+    {ACL_MASK, ARCHIVE_ENTRY_ACL_MASK},           {ACL_OTHER, ARCHIVE_ENTRY_ACL_OTHER},
+};
+
+struct rule {
+    uint32_t tag;
+    uint32_t permissions;
+    uint32_t id;
+};
+
+static struct rule read_rule(struct reader *in)
+{
+    uint32_t head = read_u32(in);
+
+    return (struct rule){head & 0xffff, head >> 16 & S_IRWXO, read_u32(in)};
+}
+
+static int compare_rules(const void *left, const void *right)
+{
+    const struct rule *a = left;
+    const struct rule *b = right;
+
+    return a->tag != b->tag ? compare_u64(a->tag, b->tag) : compare_u64(a->id, b->id);
+}
+
+/* GNU tar names users and groups without giving their numbers. */
+static int id_of_name(uint32_t tag, const char *name, uint32_t *id)
+{
+    char room[16 * 1024];
+    struct passwd user;
+    struct passwd *found_user = NULL;
+    struct group group;
+    struct group *found_group = NULL;
+
+    if (tag == ACL_USER)
+        getpwnam_r(name, &user, room, sizeof(room), &found_user);
+    else
+        getgrnam_r(name, &group, room, sizeof(room), &found_group);
+    if (!found_user && !found_group)
+        return fail(EINVAL, "its ACL names \"%s\", who is unknown here; pack it with tar --xattrs",
+                    shown(name).text);
+    *id = found_user ? found_user->pw_uid : found_group->gr_gid;
+    return 0;
+}
+
+/* STOP after the last. */
+static int next_rule(struct archive_entry *entry, int wanted, struct rule *rule)
+{
+    int type;
+    int permissions;
+    int tag;
+    int id;
+    const char *name;
+
+    if (archive_entry_acl_next(entry, wanted, &type, &permissions, &tag, &id, &name) != ARCHIVE_OK)
+        return STOP;
+    *rule = (struct rule){0, (uint32_t)permissions & S_IRWXO, UINT32_MAX};
+    for (size_t i = 0; i < COUNT_OF(tags); i++)
+        if (tags[i].library == tag)
+            rule->tag = tags[i].kernel;
+    if (rule->tag != ACL_USER && rule->tag != ACL_GROUP)
+        return 0;
+    rule->id = (uint32_t)id;
+    return id == -1 ? id_of_name(rule->tag, name ? name : "", &rule->id) : 0;
+}
+
+int library_acl_to_xattr(struct archive_entry *entry, int type, struct buf *xattr)
+{
+    SCOPED_ARRAY ARRAY(struct rule) rules = {0};
+    struct rule rule;
+    int rc;
+
+    if (archive_entry_acl_reset(entry, type) == 0)
+        return 0;
+    while ((rc = next_rule(entry, type, &rule)) == 0)
+        TRY(ARRAY_PUSH(&rules, rule));
+    TRY(ignore_stop(rc));
+    ARRAY_SORT(&rules, compare_rules);
+    buf_put_u32(xattr, POSIX_ACL_XATTR_VERSION);
+    for (size_t i = 0; i < rules.count; i++) {
+        buf_put_u32(xattr, rules.items[i].tag | rules.items[i].permissions << 16);
+        buf_put_u32(xattr, rules.items[i].id);
+    }
+    return buf_check(xattr);
+}
+
+int library_acl_from_xattr(struct archive_entry *entry, int type, struct span xattr)
+{
+    struct reader in = reader_of(xattr);
+
+    read_require(&in, read_u32(&in) == POSIX_ACL_XATTR_VERSION);
+    while (in.left && !in.failed) {
+        struct rule rule = read_rule(&in);
+        size_t i = 0;
+        while (i < COUNT_OF(tags) && tags[i].kernel != rule.tag)
+            i++;
+        read_require(&in, i < COUNT_OF(tags) &&
+                              archive_entry_acl_add_entry(entry, type, (int)rule.permissions,
+                                                          tags[i].library, (int)rule.id,
+                                                          NULL) == ARCHIVE_OK);
+    }
+    return read_check(&in, "its ACL");
+}
+
+uint32_t library_acl_mode(struct span xattr, uint32_t mode)
+{
+    struct reader in = reader_of(xattr);
+
+    read_u32(&in);
+    while (in.left && !in.failed) {
+        struct rule rule = read_rule(&in);
+        if (rule.tag == ACL_MASK)
+            return (mode & ~(uint32_t)S_IRWXG) | rule.permissions << 3;
+    }
+    return mode;
+}

@@ -1,0 +1,80 @@
+/* Any bytes as an archive: if they open, they are a sound tree that can be read. */
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/xattr.h>
+
+#include "base/archive/archive.h"
+#include "base/posix/posix.h"
+#include "common/io.h"
+#include "freeze/export.h"
+#include "freeze/traverse.h"
+#include "tests/fuzz/fuzz.h"
+#include "tests/support/scratch.h"
+
+static int add_length(void *total, UNUSED uint64_t offset, uint64_t length)
+{
+    *(uint64_t *)total += length;
+    return 0;
+}
+
+static int check_inode(void *tree, const struct visit *visit)
+{
+    const struct attr *attr = &visit->attr;
+    char bytes[LINK_SIZE_MAX + 1];
+    SCOPED_BUF xattrs = {0};
+    uint64_t allocated = 0;
+
+    FUZZ_REQUIRE(attr->nlink >= (S_ISDIR(attr->mode) ? 2U : 1U));
+    FUZZ_OK(xattrs_encode(tree, attr->ino, &xattrs));
+    if (S_ISLNK(attr->mode)) {
+        FUZZ_OK(tree_readlink(tree, attr->ino, bytes));
+        FUZZ_REQUIRE(strlen(bytes) == attr->size);
+    }
+    if (S_ISREG(attr->mode)) {
+        FUZZ_OK(tree_extents(tree, attr->ino, 0, attr->size, add_length, &allocated));
+        FUZZ_REQUIRE(allocated == attr->allocated);
+        FUZZ_OK(tree_read(tree, attr->ino, attr->size / 2, bytes, sizeof(bytes)));
+    }
+    return 0;
+}
+
+void fuzz_run(struct span input)
+{
+    SCOPED_FD int fd = memfd_create("archive", MFD_CLOEXEC);
+    SCOPED_TREE *tree = NULL;
+
+    FUZZ_OK(io_write_at(fd, 0, input.data, input.size));
+    if (archive_tree_read(fd, "input", &tree) == 0)
+        FUZZ_OK(traverse(tree, ROOT_INO, check_inode, NULL, tree));
+}
+
+static void seed_from(struct tree *tree, const char *name)
+{
+    SCOPED_FD int fd = memfd_create("seed", MFD_CLOEXEC);
+    struct export_result result;
+    uint8_t bytes[32 * 1024];
+    size_t size;
+
+    FUZZ_OK(export_tar(tree, fd, name, &result));
+    FUZZ_OK(io_read_at(fd, 0, bytes, sizeof(bytes), &size));
+    fuzz_seed(span_of(bytes, size));
+}
+
+void fuzz_seeds(void)
+{
+    SCOPED_SCRATCH top = {0};
+    SCOPED_TREE *tree = NULL;
+
+    FUZZ_OK(scratch_make(&top));
+    FUZZ_OK(posix_open(top.text, &tree));
+    int root = posix_root(tree);
+    FUZZ_OK(mkdirat(root, "d", 0755));
+    FUZZ_OK(symlinkat("d/f", root, "s"));
+    SCOPED_FD int file = openat(root, "d/f", O_WRONLY | O_CREAT, 0644);
+    FUZZ_OK(io_write_at(file, MiB, "data", 4));
+    FUZZ_OK(linkat(root, "d/f", root, "g", 0));
+    fsetxattr(file, "user.a", "b", 1, 0); /* where the filesystem can */
+    seed_from(tree, "a.tar");
+    seed_from(tree, "a.tar.gz");
+    seed_from(tree, "a.tar.zst");
+}
