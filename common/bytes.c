@@ -23,7 +23,7 @@ static bool buf_grow(struct buf *buf, size_t extra)
     uint8_t *data = realloc(buf->borrowed ? NULL : buf->data, capacity);
     if (!data)
         return false;
-    if (buf->borrowed)
+    if (buf->borrowed && buf->data)
         memcpy(data, buf->data, buf->size);
     buf->data = data;
     buf->capacity = capacity;
