@@ -37,6 +37,8 @@ void call_free(struct call *call);
 
 /* Makes this process the call's client: its streams, its progress line and its Ctrl-C. */
 void terminal_attach(struct call *call);
+/* From now on messages go to syslog, and nothing is drawn. */
+void terminal_detach(void);
 /* Takes the progress line off the screen. */
 void terminal_clear(void);
 /* The signal that asked this process to stop, or 0. */

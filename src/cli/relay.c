@@ -77,7 +77,8 @@ static void encode_call(const struct call *call, bool with_environment, struct f
 
     frame->numbers[0] = (call->out_is_terminal ? CALL_OUT_IS_TERMINAL : 0) |
                         (call->in_is_terminal ? CALL_IN_IS_TERMINAL : 0) |
-                        (with_environment ? CALL_HAS_ENVIRONMENT : 0);
+                        (with_environment ? CALL_HAS_ENVIRONMENT : 0) |
+                        (call->writes ? CALL_WRITES : 0);
     frame->numbers[1] = call->umask;
     while (call->words[count])
         count++;

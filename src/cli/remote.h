@@ -21,6 +21,7 @@ enum {
     CALL_OUT_IS_TERMINAL = 1 << 0,
     CALL_IN_IS_TERMINAL = 1 << 1,
     CALL_HAS_ENVIRONMENT = 1 << 2,
+    CALL_WRITES = 1 << 3,
 };
 
 /* Runs the call in the daemon. ESHUTDOWN if that is closing the volume, and ran nothing. */
@@ -30,8 +31,6 @@ int relay_call(struct call *call, const struct link *link);
 struct session_host {
     struct volume *volume;
     struct mount *mount;
-    const char *volume_name;
-    dev_t device; /* of the mount */
     const _Atomic bool *closing;
 };
 

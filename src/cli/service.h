@@ -16,5 +16,7 @@ int service_start(struct volume *volume, const char *dir, const struct mount_opt
 struct mount *service_mount(struct service *service);
 /* Cancels running commands, unmounts and ends the threads. The volume stays open. */
 void service_stop(struct service *service);
+/* The same, and closes both and the mounted view. Whoever waits in umount hears the result. */
+int service_finish(struct service *service, struct volume *volume, struct device *device);
 DEFINE_SCOPED(struct service *, service_stop)
 #define SCOPED_SERVICE SCOPED(service_stop_scoped) struct service

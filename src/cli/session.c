@@ -7,6 +7,7 @@
 #include "src/cli/paths.h"
 #include "src/cli/remote.h"
 #include "src/cli/table.h"
+#include "src/fuse/mount.h"
 
 enum {
     CANCEL_CHECK_MILLIS = 10,
@@ -124,7 +125,7 @@ static int find_path(struct call *call, const char *given, char path[PATH_MAX])
     uint64_t device = read_u64(&in);
     uint64_t ino = read_u64(&in);
     TRY(read_finish(&in, "a path on the control channel"));
-    if (device == session_of(call)->host->device)
+    if (device == mount_device(call->mount))
         return fail(EDEADLK, "%s is inside the mount of %s itself; choose a place outside it",
                     shown(given).text, shown(call->volume_name).text);
     if (stat(split.dir, &here) < 0 || here.st_dev != device || here.st_ino != ino)
@@ -212,6 +213,17 @@ static int decode_call(struct session *session, const struct frame *frame)
     return command_find(name, &call->command);
 }
 
+static int run_on_mount(struct call *call)
+{
+    if (!call->writes)
+        return call->command->on_volume(call);
+    mount_release_past(call->mount);
+    struct error failure;
+    error_save(&failure, ignore_stop(call->command->on_volume(call)));
+    int rc = mount_refresh_past(call->mount);
+    return failure.code ? error_raise(&failure) : rc;
+}
+
 static int run_call(struct session *session, struct frame *frame)
 {
     struct call *call = &session->call;
@@ -219,6 +231,9 @@ static int run_call(struct session *session, struct frame *frame)
 
     TRY(decode_call(session, frame));
     TRY(call_parse(call));
+    call->writes = frame->numbers[0] & CALL_WRITES;
+    if (call->writes && mount_options(call->mount)->read_only)
+        return fail(EROFS, "%s is mounted read-only", shown(call->volume_name).text);
     if (!call->command->on_volume)
         return fail(EINVAL, "%s does not run in a mount's daemon", call->command->name);
     TRY(call_read_access(call, key_file));
@@ -229,7 +244,7 @@ static int run_call(struct session *session, struct frame *frame)
     call->in_fd = frame->fds[1];
 
     current = session;
-    int rc = call_finish_output(call, call->command->on_volume(call));
+    int rc = call_finish_output(call, run_on_mount(call));
     current = NULL;
     fclose(call->out);
     if (rc == -EINTR && *session->host->closing)
@@ -247,7 +262,7 @@ void session_serve(const struct session_host *host, int channel, pid_t client_pi
         .call = {.client = &session.client,
                  .pid = client_pid,
                  .volume = host->volume,
-                 .volume_name = host->volume_name,
+                 .volume_name = mount_options(host->mount)->source,
                  .mount = host->mount},
         .host = host,
         .channel = channel,

@@ -167,7 +167,7 @@ static int find_place(const char *word, unsigned kinds, struct place *place)
     return fail(ENODEV, "%s is neither a DeltaFS mount nor a volume", shown(word).text);
 }
 
-static bool is_file_or_device(const char *word)
+bool is_file_or_device(const char *word)
 {
     struct stat status;
 

@@ -18,6 +18,9 @@ void claim_free(struct claim *claim);
 /* Waits for a daemon that is closing the volume, and briefly for another command. */
 int target_claim(const char *path, enum device_mode mode, struct claim *claim);
 
+/* Whether a word names something that could be a volume: a regular file or a block device. */
+bool is_file_or_device(const char *word);
+
 /* Asks to be told of a daemon's end. Pass `channel` to target_await_end(), then close it. */
 int target_watch(uint64_t daemon, uid_t owner, int *channel, bool *mounted);
 /* Returns, with the result of closing the volume, once the daemon has released it. */

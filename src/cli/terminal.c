@@ -2,12 +2,13 @@
 #include <signal.h>
 #include <strings.h>
 #include <sys/ioctl.h>
+#include <syslog.h>
 
 #include "common/clock.h"
 #include "common/io.h"
 #include "src/cli/child.h"
-#include "src/cli/client.h"
 #include "src/cli/paths.h"
+#include "src/cli/remote.h"
 #include "src/cli/units.h"
 
 enum {
@@ -16,6 +17,7 @@ enum {
 };
 
 static volatile sig_atomic_t stop_signal;
+static _Atomic bool detached;
 static pid_t helper;
 
 /* All guarded by `lock`, because any thread may report(). */
@@ -38,8 +40,13 @@ void terminal_clear(void)
 
 static void print_message(const char *message)
 {
+    if (session_report(message))
+        return;
     terminal_clear();
-    fprintf(stderr, "deltafs: %s\n", message);
+    if (detached)
+        syslog(LOG_WARNING, "%s", message);
+    else
+        fprintf(stderr, "deltafs: %s\n", message);
 }
 
 static void draw_progress(uint64_t done, uint64_t total, uint64_t elapsed)
@@ -197,4 +204,11 @@ void terminal_attach(struct call *call)
     catch_signals();
     report_set_sink(print_message);
     wait_attach(&client.waiter);
+}
+
+void terminal_detach(void)
+{
+    openlog("deltafs", LOG_PID, LOG_DAEMON);
+    detached = true;
+    wait_attach(NULL);
 }

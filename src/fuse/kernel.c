@@ -136,6 +136,16 @@ int kernel_check_fuse(void)
                 strerror(errno));
 }
 
+const char *kernel_mount_advice(void)
+{
+    if (access("/usr/bin/fusermount3", X_OK) < 0 && access("/bin/fusermount3", X_OK) < 0)
+        return "mounting without privileges needs fusermount3; install the fuse3 package";
+    if (geteuid() == 0)
+        return "this root lacks CAP_SYS_ADMIN; start the container with '--cap-add SYS_ADMIN'";
+    return "fusermount3 refused; you need write access to the directory, and -o allow_other needs "
+           "user_allow_other in /etc/fuse.conf";
+}
+
 /* Starts fusermount3 with its messages going to `errors`. */
 static int start_fusermount(const char *dir, bool lazy, int errors, pid_t *pid)
 {
@@ -185,4 +195,15 @@ int kernel_unmount(const char *dir, bool lazy)
     if (rc == -EBUSY)
         return fail(EBUSY, "%s is in use; 'fuser -vm' on it shows by whom", shown(dir).text);
     return rc;
+}
+
+int kernel_clear_stale(const char *dir)
+{
+    struct kernel_mount mount;
+    const char *rest;
+
+    while (kernel_reach_mount(dir, &mount, &rest) == 0 && !*rest &&
+           kernel_mount_is_stale(mount.dir))
+        TRY(kernel_unmount(mount.dir, true));
+    return 0;
 }

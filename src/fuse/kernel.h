@@ -25,7 +25,11 @@ int kernel_find_device(dev_t device, struct kernel_mount *mount);
 int kernel_reach_mount(const char *path, struct kernel_mount *mount, const char **rest);
 /* Whether the mount's daemon has died. */
 bool kernel_mount_is_stale(const char *dir);
+/* Detaches what dead daemons have left on a directory. */
+int kernel_clear_stale(const char *dir);
 /* Says what to do if this process cannot use FUSE. */
 int kernel_check_fuse(void);
+/* What to try after fusermount3 has failed to mount. */
+const char *kernel_mount_advice(void);
 /* With `lazy`, a busy mount is detached too. Without privileges this runs fusermount3. */
 int kernel_unmount(const char *dir, bool lazy);

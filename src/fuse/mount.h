@@ -11,9 +11,9 @@ struct mount_options {
     const char *kernel_flags; /* "allow_other,noatime", or NULL */
     bool read_only;
     struct view *view; /* shown read-only in place of the present, unless NULL; the caller's */
-    /* Reads the names under .deltafs/at/. If it is NULL, only numbers are understood there. */
+    /* Reads the names under .deltafs/at/. */
     int (*find_version)(struct volume *volume, const char *text, uint64_t *version);
-    uint64_t control_id; /* the control channel that commands are directed to, or 0 */
+    uint64_t control_id; /* the control channel that commands are directed to */
 };
 
 /* Returns once the mount is in place. The volume stays the caller's, to close after the mount. */
@@ -21,8 +21,15 @@ int mount_open(struct volume *volume, const char *dir, const struct mount_option
                struct mount **mount);
 /* A descriptor that becomes readable once the kernel has let go of the mount. */
 int mount_ended_fd(const struct mount *mount);
+/* The same as a question, and true from the moment that the last umount(2) returns. */
+bool mount_has_ended(const struct mount *mount);
 /* Detaches the mount if it is still there. Whoever is still using it gets ENOTCONN. */
 void mount_close(struct mount *mount);
+
+/* Before a command that may drop history: .deltafs/ stops keeping old versions alive. */
+void mount_release_past(struct mount *mount);
+/* After it: the kernel forgets what it has read there. */
+int mount_refresh_past(struct mount *mount);
 
 /* Absolute, as it was at mount_open(). */
 const char *mount_dir(const struct mount *mount);

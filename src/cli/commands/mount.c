@@ -1,0 +1,266 @@
+/* mount: checks all that it can first, and takes back what it made if the mount then fails. */
+#include <sys/resource.h>
+
+#include "src/cli/daemon.h"
+#include "src/cli/mount_flags.h"
+#include "src/cli/paths.h"
+#include "src/cli/service.h"
+#include "src/cli/setup.h"
+#include "src/cli/table.h"
+#include "src/cli/version.h"
+#include "src/fuse/kernel.h"
+
+struct mounting {
+    struct call *call;
+    const char *volume_word;
+    const char *dir_word;
+    struct mount_flags flags;
+    char key_file[PATH_MAX];
+    char dir[PATH_MAX];
+    size_t existing_length; /* of the part of `dir` that was there; 0 while none was made */
+    struct blank file;
+    struct volume *volume;
+    struct view *view;
+    struct service *service;
+    int ready; /* see daemon_fork() */
+};
+
+static void remove_made_directories(struct mounting *mounting)
+{
+    while (mounting->existing_length && strlen(mounting->dir) > mounting->existing_length) {
+        rmdir(mounting->dir);
+        *strrchr(mounting->dir, '/') = '\0';
+    }
+}
+
+static void mounting_free(struct mounting *mounting)
+{
+    service_stop_scoped(&mounting->service);
+    view_close_scoped(&mounting->view);
+    if (mounting->volume)
+        volume_close(mounting->volume);
+    blank_free(&mounting->file);
+    remove_made_directories(mounting);
+    mount_flags_free(&mounting->flags);
+    close_scoped(&mounting->ready);
+}
+
+static int make_directories(struct mounting *mounting)
+{
+    struct split_path split;
+    char *dir = mounting->dir;
+
+    TRY(path_split(mounting->dir_word, true, &split));
+    TRY(path_join(split.dir, split.rest, dir));
+    mounting->existing_length = strlen(split.dir);
+    for (size_t end = mounting->existing_length; dir[end];) {
+        end += 1 + strcspn(dir + end + 1, "/");
+        char following = dir[end];
+        dir[end] = '\0';
+        if (mkdir(dir, ACCESSPERMS) < 0)
+            return errno == EEXIST ? fail(ENOTDIR, "%s is not a directory", shown(dir).text)
+                                   : fail_errno("cannot create %s", shown(dir).text);
+        dir[end] = following;
+    }
+    return 0;
+}
+
+static int already_mounted(const struct mounting *mounting)
+{
+    return fail(EBUSY,
+                "%s is in use by a mount; unmount it first, or make a second volume with "
+                "'deltafs clone'%s",
+                shown(mounting->volume_word).text,
+                call_flag(mounting->call, "at") ? ". That mount shows the past in .deltafs/at/"
+                                                : "");
+}
+
+/* Locks the volume, after creating it if there is none. */
+static int claim_volume(struct mounting *mounting)
+{
+    struct call *call = mounting->call;
+    struct blank *file = &mounting->file;
+    enum device_content content;
+    struct recipe recipe;
+
+    TRY(call_path(call, mounting->volume_word, file->path));
+    if (mounting->flags.read_only && access(file->path, F_OK) == 0) {
+        TRY(target_claim(file->path, DEVICE_READ, &file->claim));
+        return file->claim.daemon ? already_mounted(mounting) : 0;
+    }
+    TRY(blank_claim(call, mounting->volume_word, file, &content));
+    if (content == DEVICE_HOLDS_VOLUME)
+        return file->claim.daemon ? already_mounted(mounting) : 0;
+    TRY(setup_read_recipe(call, &recipe));
+    TRY(setup_check_outside("mount point", mounting->dir_word, recipe.base.pinned));
+    return volume_create(file->claim.device, recipe.size, &recipe.base, &recipe.settings);
+}
+
+static int check_base(const struct mounting *mounting, const struct base_address *base)
+{
+    const char *given = call_option(mounting->call, "base");
+    char normal[ADDRESS_MAX];
+
+    if (!given)
+        return 0;
+    TRY(base_normalise(given, normal));
+    if (strcmp(normal, base->origin) == 0 || strcmp(normal, base->pinned) == 0)
+        return 0;
+    return fail(EINVAL,
+                "%s is a volume over %s, not over %s; leave out --base, or name a new volume",
+                shown(mounting->volume_word).text, shown(base->origin).text, shown(normal).text);
+}
+
+static int check_size(const struct mounting *mounting, uint64_t fixed_size)
+{
+    uint64_t size = fixed_size;
+
+    TRY(call_size(mounting->call, "size", &size));
+    /* A volume uses whole segments, so it may be a little smaller than was asked. */
+    if (size >= fixed_size && size - fixed_size < MiB)
+        return 0;
+    return fail(EINVAL, "%s exists, and its size cannot be changed; leave out --size",
+                shown(mounting->volume_word).text);
+}
+
+/* The daemon must never reach for its base through its own mount. */
+static int check_places(const struct mounting *mounting, const char *base)
+{
+    static const char scheme[] = "file://";
+    char store[PATH_MAX];
+
+    TRY(setup_check_outside("mount point", mounting->dir_word, base));
+    TRY(setup_check_outside("volume", mounting->volume_word, base));
+    if (strncmp(base, scheme, strlen(scheme)) != 0)
+        return 0;
+    const char *path = base + strlen(scheme);
+    snprintf(store, sizeof(store), "%.*s", (int)(strrchr(path, '@') - path), path);
+    if (!path_is_within(store, mounting->dir) && !path_is_within(mounting->dir, store))
+        return 0;
+    return fail(EDEADLK, "the mount point %s overlaps the store %s; choose a place outside it",
+                shown(mounting->dir_word).text, shown(store).text);
+}
+
+static int open_volume(struct mounting *mounting, struct volume_info *info)
+{
+    struct call *call = mounting->call;
+    const struct volume_options options = {call->access, mounting->flags.read_only, true};
+
+    TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
+    volume_describe(mounting->volume, info);
+    TRY(check_base(mounting, &info->base));
+    TRY(check_size(mounting, info->fixed_size));
+    TRY(check_places(mounting, info->base.pinned));
+    call->volume = mounting->volume;
+    call->path = "";
+    return call_flag(call, "at") ? call_view(call, "at", VERSION_NOW, &mounting->view) : 0;
+}
+
+static int apply_settings(struct mounting *mounting, const struct volume_settings *stored)
+{
+    struct volume_settings given = *stored;
+
+    TRY(setup_read_settings(mounting->call, &given));
+    bool same = given.cache_limit == stored->cache_limit &&
+                given.history.kind == stored->history.kind &&
+                given.history.limit == stored->history.limit;
+    return same || mounting->flags.read_only ? 0 : volume_configure(mounting->volume, &given);
+}
+
+/* A daemon has descriptors for connections, commands and the directories of a POSIX base. */
+static void raise_descriptor_limit(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0)
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
+}
+
+static int start(struct mounting *mounting)
+{
+    struct volume_info info;
+
+    raise_descriptor_limit();
+    TRY(kernel_check_fuse());
+    TRY(kernel_clear_stale(mounting->dir_word));
+    TRY(make_directories(mounting));
+    TRY(claim_volume(mounting));
+    TRY(open_volume(mounting, &info));
+    const struct mount_options options = {.source = mounting->file.path,
+                                          .kernel_flags = buf_string(&mounting->flags.kernel),
+                                          .read_only = mounting->flags.read_only,
+                                          .view = mounting->view};
+    TRY(service_start(mounting->volume, mounting->dir, &options, &mounting->service));
+    mounting->file.keep = true;
+    mounting->existing_length = 0;
+    return apply_settings(mounting, &info.settings);
+}
+
+static int serve(struct mounting *mounting)
+{
+    if (mounting->ready >= 0)
+        TRY(daemon_detach(&mounting->ready));
+    daemon_wait(mount_ended_fd(service_mount(mounting->service)));
+    /* A signal that ended the wait must not cancel the flush. */
+    wait_attach(NULL);
+    mounting->view = NULL;
+    return service_finish(TAKE(mounting->service), TAKE(mounting->volume),
+                          TAKE(mounting->file.claim.device));
+}
+
+static int read_options(struct mounting *mounting)
+{
+    struct call *call = mounting->call;
+
+    TRY(mount_flags_read(call, &mounting->flags));
+    TRY(call_read_access(call, mounting->key_file));
+    mounting->flags.read_only |= call_flag(call, "at");
+    return setup_read_settings(call, &VOLUME_DEFAULT_SETTINGS);
+}
+
+static int mount_and_serve(struct mounting *mounting)
+{
+    TRY(read_options(mounting));
+    if (!call_flag(mounting->call, "foreground"))
+        TRY(daemon_fork(mounting->call, &mounting->ready));
+    TRY(start(mounting));
+    return serve(mounting);
+}
+
+static int run_mount(struct call *call)
+{
+    struct mounting mounting = {call, call->args.items[0], call->args.items[1], .ready = -1};
+    struct error failure;
+
+    error_save(&failure, ignore_stop(mount_and_serve(&mounting)));
+    mounting_free(&mounting);
+    return error_raise(&failure);
+}
+
+const struct command command_mount = {
+    .name = "mount",
+    .group = GROUP_MOUNT,
+    .summary = "mount a volume, creating it if need be",
+    .usage = "VOLUME DIR [--base BASE] [--size SIZE] [--cache SIZE] [--history off|all|SIZE|AGE] "
+             "[-f] [-o OPTIONS] [--at VERSION]",
+    .details =
+        "Creates a missing VOLUME, as init does, and a missing DIR. Returns when the mount is "
+        "ready; from then on its messages go to syslog. What a killed daemon left on DIR is "
+        "cleared "
+        "first. On an existing volume, --cache and --history change the settings for good.\n"
+        "-o takes ro, allow_other, allow_root, noatime, nodev, nosuid, noexec, sync, dirsync and "
+        "their opposites, and accepts what fstab adds, such as nofail, _netdev and x-systemd.*. It "
+        "also takes the options below as NAME=VALUE. Root's mounts default to dev and suid. Only "
+        "the user who mounted can enter a mount, unless allow_other is given.\n"
+        "DIR may be the base directory itself. Neither it nor VOLUME may lie inside the base.",
+    .example = "deltafs mount work.dfs mnt --base /usr/share/doc\n"
+               "deltafs mount vm.dfs /mnt --base s3://images/debian -o allow_other\n"
+               "deltafs mount vm.dfs /mnt --at yesterday",
+    .options = OPTIONS(OPTIONS_NEW_VOLUME,
+                       {"foreground", NULL, "stay in the foreground; a signal unmounts", 'f'},
+                       {"options", "OPTIONS", "mount options, separated by commas", 'o'},
+                       {"at", "VERSION", "show a past version, read-only"}, OPTIONS_ACCESS),
+    .min_args = 2,
+    .max_args = 2,
+    .run = run_mount,
+};

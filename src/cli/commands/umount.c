@@ -1,0 +1,103 @@
+#include <poll.h>
+
+#include "src/cli/table.h"
+#include "src/cli/target.h"
+#include "src/control/address.h"
+#include "src/fuse/kernel.h"
+
+enum {
+    OTHER_USERS_MILLIS = 5000 /* how long a copy of the mount in another namespace may linger */
+};
+
+/* Root cannot ask a user's mount, but can ask its volume. */
+static int find_daemon(const struct kernel_mount *mount, uint64_t *daemon)
+{
+    struct control_address address;
+    int rc = control_ask_mount(mount->dir, &address);
+
+    if (rc == -EACCES && geteuid() == 0 && control_ask_volume(mount->source, daemon) == 0 &&
+        *daemon)
+        return 0;
+    TRY(rc);
+    *daemon = address.id;
+    return 0;
+}
+
+static int make_durable(struct call *call)
+{
+    return volume_sync(call->volume);
+}
+
+static bool is_still_mounted(uint64_t daemon, uid_t owner)
+{
+    SCOPED_FD int channel = -1;
+    bool mounted;
+
+    return target_watch(daemon, owner, &channel, &mounted) == 0 && mounted;
+}
+
+/* The directory is free, but the daemon goes on. Returns STOP if it ends after all. */
+static int leave_to_others(struct call *call, const struct kernel_mount *mount, uint64_t daemon,
+                           int watch)
+{
+    struct kernel_mount other;
+    int rc = target_call_daemon(call, daemon, mount->owner);
+
+    if (rc)
+        return is_still_mounted(daemon, mount->owner) ? rc : STOP;
+    if (call_flag(call, "lazy"))
+        return 0;
+    if (kernel_find_device(mount->device, &other) == 0) {
+        report("the volume is still mounted on %s", shown(other.dir).text);
+        return 0;
+    }
+    poll(&(struct pollfd){watch, POLLIN}, 1, OTHER_USERS_MILLIS);
+    if (!is_still_mounted(daemon, mount->owner))
+        return STOP;
+    return fail(EBUSY,
+                "%s is unmounted here and all is durable, but another mount namespace still has "
+                "it; the volume is free once that lets go",
+                shown(call->subject).text);
+}
+
+static int run_umount(struct call *call)
+{
+    SCOPED_FD int watch = -1;
+    struct kernel_mount mount;
+    const char *rest;
+    uint64_t daemon;
+    bool mounted;
+
+    call->subject = call->args.items[0];
+    call->path = "";
+    if (kernel_reach_mount(call->subject, &mount, &rest) != 0 || *rest)
+        return fail(EINVAL, "%s is not a DeltaFS mount point", shown(call->subject).text);
+    if (kernel_mount_is_stale(mount.dir)) {
+        report("the daemon of %s had died; what it had made durable is in the volume",
+               shown(call->subject).text);
+        return kernel_clear_stale(mount.dir);
+    }
+    TRY(find_daemon(&mount, &daemon));
+    TRY(target_watch(daemon, mount.owner, &watch, &mounted));
+    TRY(kernel_unmount(mount.dir, call_flag(call, "lazy")));
+    int rc =
+        is_still_mounted(daemon, mount.owner) ? leave_to_others(call, &mount, daemon, watch) : STOP;
+    return rc == STOP ? target_await_end(watch) : rc;
+}
+
+const struct command command_umount = {
+    .name = "umount",
+    .group = GROUP_MOUNT,
+    .summary = "unmount, and wait until all is durable",
+    .usage = "DIR [--lazy]",
+    .details = "Returns when every change is durable and the volume is free, and fails if closing "
+               "the volume did. Also clears the mount of a daemon that was killed.\n"
+               "umount(8) and 'fusermount3 -u' are safe too, but return before the daemon has "
+               "finished.",
+    .example = "deltafs umount /mnt",
+    .options = OPTIONS({"lazy", NULL, "detach a busy mount; it ends when its last user does", 'l'}),
+    .min_args = 1,
+    .max_args = 1,
+    .run = run_umount,
+    .on_volume = make_durable,
+};

@@ -1,0 +1,118 @@
+#include "src/cli/setup.h"
+
+#include <strings.h>
+
+#include "src/cli/paths.h"
+#include "src/cli/units.h"
+
+static int parse_history(const char *text, struct history_policy *policy)
+{
+    uint64_t millis;
+
+    *policy = (struct history_policy){HISTORY_SIZE};
+    if (strcasecmp(text, "off") == 0 || strcasecmp(text, "all") == 0) {
+        policy->kind = strcasecmp(text, "off") == 0 ? HISTORY_OFF : HISTORY_ALL;
+        return 0;
+    }
+    /* The one unit that both have is m. A bare number is a size. */
+    bool in_minutes = *text && text[strlen(text) - 1] == 'm';
+    if (in_minutes || parse_size(text, &policy->limit) != 0) {
+        if (parse_age(text, &millis) != 0)
+            return fail(EINVAL, "'%s' is not off, all, a size such as 512MiB or an age such as 2d",
+                        shown(text).text);
+        *policy = (struct history_policy){HISTORY_AGE, round_up(millis, 1000) / 1000};
+    }
+    if (!policy->limit)
+        policy->kind = HISTORY_OFF;
+    return 0;
+}
+
+struct shown shown_history(const struct history_policy *policy)
+{
+    if (policy->kind == HISTORY_SIZE)
+        return shown_size(policy->limit);
+    if (policy->kind == HISTORY_AGE)
+        return shown_age(policy->limit);
+    return shown(policy->kind == HISTORY_ALL ? "all" : "off");
+}
+
+int setup_read_settings(struct call *call, struct volume_settings *settings)
+{
+    const char *history = call_option(call, "history");
+    int rc = history ? parse_history(history, &settings->history) : 0;
+
+    if (rc)
+        return fail_usage(call, "--history: %s", error_text(rc));
+    return call_size(call, "cache", &settings->cache_limit);
+}
+
+int setup_read_recipe(struct call *call, struct recipe *recipe)
+{
+    const char *base = call_option(call, "base");
+
+    *recipe = (struct recipe){.settings = VOLUME_DEFAULT_SETTINGS};
+    TRY(setup_read_settings(call, &recipe->settings));
+    TRY(call_size(call, "size", &recipe->size));
+    if (call_flag(call, "size") && recipe->size < VOLUME_SIZE_MIN)
+        return fail_usage(call, "--size must be at least %s", shown_size(VOLUME_SIZE_MIN).text);
+    if (!base)
+        return fail_usage(call, "%s holds no volume yet; give --base to create one",
+                          shown(call->args.items[0]).text);
+    TRY(base_resolve(base, &call->access, &recipe->base));
+    return setup_check_outside("volume", call->args.items[0], recipe->base.pinned);
+}
+
+int setup_check_outside(const char *what, const char *given, const char *base)
+{
+    char path[PATH_MAX];
+
+    if (base_is_hashed(base))
+        return 0;
+    TRY(path_absolute(given, true, path));
+    /* A device node says nothing about where the bytes lie. */
+    if (strcmp(path, base) == 0 || !path_is_within(path, base) || path_is_within(path, "/dev"))
+        return 0;
+    return fail(EDEADLK, "the %s %s is inside the base %s; choose a place outside it", what,
+                shown(given).text, shown(base).text);
+}
+
+void blank_free(struct blank *blank)
+{
+    if (blank->claim.device && !blank->keep) {
+        bool restored = blank->claim.created ? unlink(blank->path) == 0
+                                             : !blank->was_empty || truncate(blank->path, 0) == 0;
+        if (!restored)
+            report("cannot take back the unfinished volume %s", shown(blank->path).text);
+    }
+    claim_free(&blank->claim);
+}
+
+int blank_claim(struct call *call, const char *given, struct blank *blank,
+                enum device_content *content)
+{
+    struct stat status;
+
+    TRY(call_path(call, given, blank->path));
+    TRY(target_claim(blank->path, DEVICE_CREATE, &blank->claim));
+    *content = DEVICE_HOLDS_VOLUME;
+    if (blank->claim.daemon)
+        return 0;
+    blank->was_empty =
+        stat(blank->path, &status) == 0 && S_ISREG(status.st_mode) && !status.st_size;
+    TRY(volume_probe(blank->claim.device, content));
+    if (*content == DEVICE_HOLDS_OTHER)
+        return fail(EEXIST, "%s is not a DeltaFS volume, and holds other data; it was left alone",
+                    shown(given).text);
+    return 0;
+}
+
+int blank_open(struct call *call, const char *given, struct blank *blank)
+{
+    enum device_content content;
+
+    TRY(blank_claim(call, given, blank, &content));
+    if (content == DEVICE_HOLDS_VOLUME)
+        return fail(EEXIST, "%s is a volume already; remove it first, or choose another name",
+                    shown(given).text);
+    return 0;
+}

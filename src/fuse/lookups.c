@@ -1,0 +1,188 @@
+/* Requests that give the kernel inodes or take them back: lookup, readdir and forget. */
+#include "src/fuse/request.h"
+
+enum {
+    COOKIE_DOT = 1,
+    COOKIE_DOT_DOT = 2
+};
+
+static void let_go(struct mount *mount, uint64_t id, uint64_t count)
+{
+    if (id_is_past(id)) {
+        past_forget(mount->past, id, count);
+    } else if (!mount->options.view) {
+        caches_trust_size(mount, id);
+        volume_let_go(mount->volume, id, count);
+    }
+}
+
+/* Holds first and reads afterwards, so that no change falls between the two unreported. */
+static int hold_entry(struct mount *mount, uint64_t ino, struct fuse_entry_param *entry)
+{
+    uint64_t generation = 0;
+    struct attr attr;
+
+    if (!mount->options.view)
+        TRY(volume_hold(mount->volume, ino, &generation));
+    int rc = tree_getattr(mount->tree, ino, &attr);
+    if (rc == 0)
+        *entry = entry_of(&attr, generation);
+    else if (!mount->options.view)
+        volume_let_go(mount->volume, ino, 1);
+    return rc;
+}
+
+static int find_in_past(fuse_req_t req, const struct node *dir, const char *name,
+                        struct fuse_entry_param *entry)
+{
+    struct attr attr;
+
+    if (node_is_index(dir) && !request_is_privileged(req))
+        return fail_plain(EACCES);
+    TRY(past_lookup(dir, name, &attr));
+    *entry = entry_of(&attr, 0);
+    if (node_is_index(dir))
+        entry->entry_timeout = 0;
+    return 0;
+}
+
+/* An absent name gives an entry with no inode, which the kernel remembers too. */
+static int find_in_present(struct mount *mount, uint64_t dir, const char *name,
+                           struct fuse_entry_param *entry)
+{
+    struct attr attr;
+    int rc = tree_lookup(mount->tree, dir, name, &attr);
+
+    if (rc != -ENOENT)
+        return rc ? rc : hold_entry(mount, attr.ino, entry);
+    *entry = (struct fuse_entry_param){.entry_timeout = id_timeout(dir)};
+    if (dir == ROOT_INO && strcmp(name, PAST_NAME) == 0) {
+        past_top(mount->past, &attr);
+        *entry = entry_of(&attr, 0);
+    }
+    return 0;
+}
+
+static int lookup(fuse_req_t req, uint64_t parent, const char *name)
+{
+    SCOPED_NODE dir = {0};
+    struct fuse_entry_param entry;
+
+    if (strlen(name) > NAME_SIZE_MAX)
+        return fail_plain(ENAMETOOLONG);
+    TRY(request_node(req, parent, &dir));
+    TRY(dir.root ? find_in_past(req, &dir, name, &entry)
+                 : find_in_present(request_mount(req), parent, name, &entry));
+    fuse_reply_entry(req, &entry);
+    return 0;
+}
+
+static void on_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
+{
+    request_finish(req, lookup(req, parent, name));
+}
+
+static void on_forget(fuse_req_t req, fuse_ino_t id, uint64_t count)
+{
+    let_go(request_mount(req), id, count);
+    fuse_reply_none(req);
+}
+
+static void on_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
+{
+    for (size_t i = 0; i < count; i++)
+        let_go(request_mount(req), forgets[i].ino, forgets[i].nlookup);
+    fuse_reply_none(req);
+}
+
+struct listing {
+    fuse_req_t req;
+    const struct node *dir;
+    char *bytes;
+    size_t size;
+    size_t used;
+};
+
+static bool has_room(const struct listing *listing, const char *name)
+{
+    return fuse_add_direntry_plus(listing->req, NULL, 0, name, NULL, 0) <=
+           listing->size - listing->used;
+}
+
+/* Without `full`, the kernel gets the name alone and looks it up when it needs to. */
+static int append(struct listing *listing, const struct entry *entry,
+                  const struct fuse_entry_param *full)
+{
+    const struct fuse_entry_param bare = {
+        .attr = {.st_ino = node_id(listing->dir, entry->ino), .st_mode = entry->type}};
+
+    if (!has_room(listing, entry->name))
+        return STOP;
+    listing->used += fuse_add_direntry_plus(listing->req, listing->bytes + listing->used,
+                                            listing->size - listing->used, entry->name,
+                                            full ? full : &bare, (off_t)entry->cookie);
+    return 0;
+}
+
+static int list_entry(void *context, const struct entry *entry)
+{
+    struct listing *listing = context;
+    struct fuse_entry_param full;
+
+    if (!has_room(listing, entry->name))
+        return STOP;
+    if (node_is_index(listing->dir))
+        return append(listing, entry, NULL);
+    int rc = listing->dir->root ? find_in_past(listing->req, listing->dir, entry->name, &full)
+                                : hold_entry(request_mount(listing->req), entry->ino, &full);
+    if (rc == -EIO || rc == -EINTR)
+        return rc;
+    return append(listing, entry, rc ? NULL : &full);
+}
+
+static int list_dots(struct listing *listing, uint64_t after)
+{
+    const struct node *dir = listing->dir;
+    char name[NAME_SIZE_MAX + 1];
+    uint64_t parent = dir->ino;
+
+    if (after < COOKIE_DOT)
+        TRY(append(listing, &(struct entry){".", dir->ino, S_IFDIR, COOKIE_DOT}, NULL));
+    if (after >= COOKIE_DOT_DOT)
+        return 0;
+    int rc = tree_parent(dir->tree, dir->ino, &parent, name);
+    if (rc && rc != -ENOENT)
+        return rc;
+    return append(listing, &(struct entry){"..", parent, S_IFDIR, COOKIE_DOT_DOT}, NULL);
+}
+
+static int list(fuse_req_t req, uint64_t id, size_t size, uint64_t after)
+{
+    SCOPED_NODE dir = {0};
+    struct listing listing = {req, &dir, request_room(), min_u64(size, REQUEST_DATA_MAX)};
+
+    TRY(request_node(req, id, &dir));
+    int rc = list_dots(&listing, after);
+    size_t dots = listing.used;
+    if (rc == 0)
+        rc = tree_readdir(dir.tree, dir.ino, after, list_entry, &listing);
+    /* Entries that are held must reach the kernel. The next request then meets the error. */
+    if (rc < 0 && listing.used == dots)
+        return rc;
+    fuse_reply_buf(req, listing.bytes, listing.used);
+    return 0;
+}
+
+static void on_readdirplus(fuse_req_t req, fuse_ino_t id, size_t size, off_t offset,
+                           UNUSED struct fuse_file_info *file)
+{
+    request_finish(req, list(req, id, size, (uint64_t)offset));
+}
+
+void lookups_install(struct fuse_lowlevel_ops *ops)
+{
+    ops->lookup = on_lookup;
+    ops->forget = on_forget;
+    ops->forget_multi = on_forget_multi;
+    ops->readdirplus = on_readdirplus;
+}

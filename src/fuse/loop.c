@@ -1,0 +1,362 @@
+#include "src/fuse/loop.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+
+#include "common/clock.h"
+#include "common/io.h"
+#include "common/pool.h"
+#include "common/thread.h"
+#include "common/wait.h"
+
+enum {
+    WORKERS_MAX = 1024,
+    POLL_NANOS = 60 * 1000, /* how long the listener looks for another request before it sleeps */
+    STALL_MILLIS = 2,       /* how long a request may keep the others waiting */
+    RETIRE_MILLIS = 3000,
+    REQUEST_SIZE_MAX = REQUEST_DATA_MAX + 4096,
+    BUFFERS_SIZE = REQUEST_SIZE_MAX + REQUEST_DATA_MAX,
+};
+
+enum worker_state {
+    WORKER_UNUSED,
+    WORKER_RUNNING,
+    WORKER_RETIRED /* waits to be joined */
+};
+
+struct worker {
+    struct loop *loop;
+    enum worker_state state; /* guarded by the loop's lock */
+    pthread_t thread;
+    struct waiter waiter;
+    uint8_t *buffers; /* the request, then the room for its reply */
+    struct request_facts facts;
+    _Atomic uint64_t serving;     /* the request's number */
+    _Atomic uint64_t interrupted; /* equal to it once its caller has had a signal */
+    uint64_t next_signal_check;
+};
+
+struct loop {
+    int device;
+    int ended; /* an eventfd, which also wakes the listener to stop */
+    struct protocol *protocol;
+    request_fn *serve;
+    void *context;
+    unsigned cores;
+    pthread_t watchdog;
+
+    atomic_bool stopping;
+    atomic_bool listening; /* a thread is reading the device, or has been called to */
+    atomic_bool watching;  /* the watchdog is awake */
+    atomic_uint busy;      /* threads that are serving a request and not waiting */
+    _Atomic uint64_t received;
+
+    pthread_mutex_t lock;
+    pthread_cond_t called;
+    pthread_cond_t activity;
+    unsigned parked; /* guarded by `lock`, as is the next */
+    bool call_pending;
+    struct worker workers[WORKERS_MAX];
+};
+
+static _Thread_local struct worker *self;
+
+static int start_worker(struct loop *loop);
+
+const struct request_facts *request_facts(void)
+{
+    return &self->facts;
+}
+
+void *request_room(void)
+{
+    return self->buffers + REQUEST_SIZE_MAX;
+}
+
+static bool take_listening(struct loop *loop)
+{
+    return !loop->listening && !atomic_exchange(&loop->listening, true);
+}
+
+static void call_listener(struct loop *loop)
+{
+    if (!take_listening(loop))
+        return;
+    LOCKED(&loop->lock);
+    if (loop->parked) {
+        loop->call_pending = true;
+        pthread_cond_signal(&loop->called);
+    } else if (loop->stopping || start_worker(loop) != 0) {
+        loop->listening = false;
+    }
+}
+
+static void about_to_wait(struct waiter *waiter)
+{
+    call_listener(CONTAINER_OF(waiter, struct worker, waiter)->loop);
+}
+
+/*
+ * The kernel reports every signal, but programs do not expect EINTR from a file, and a page fault
+ * turns it into SIGBUS. So a timer or a child's exit is no reason to give up.
+ */
+static bool was_asked_to_stop(uint32_t pid)
+{
+    static const char *const fields[] = {"\nSigPnd:", "\nShdPnd:"};
+    const uint64_t stopping =
+        (1U << SIGHUP | 1U << SIGINT | 1U << SIGQUIT | 1U << SIGKILL | 1U << SIGTERM) >> 1;
+    SCOPED_BUF status = {0};
+    char path[32];
+
+    snprintf(path, sizeof(path), "/proc/%u/status", pid);
+    if (io_read_file(path, MiB, &status) != 0)
+        return true;
+    for (size_t i = 0; i < COUNT_OF(fields); i++) {
+        const char *field = strstr(buf_string(&status), fields[i]);
+        if (!field || strtoull(field + strlen(fields[i]), NULL, 16) & stopping)
+            return true;
+    }
+    return false;
+}
+
+static bool is_cancelled(struct waiter *waiter)
+{
+    struct worker *worker = CONTAINER_OF(waiter, struct worker, waiter);
+
+    if (worker->loop->stopping)
+        return true;
+    if (worker->interrupted != worker->facts.unique || clock_millis() < worker->next_signal_check)
+        return false;
+    if (was_asked_to_stop(worker->facts.pid))
+        return true;
+    worker->next_signal_check = clock_millis() + WAIT_POLL_MILLIS;
+    return false;
+}
+
+static void note_interrupt(struct loop *loop, const struct request_facts *facts)
+{
+    for (struct worker *worker = loop->workers; worker < loop->workers + WORKERS_MAX; worker++) {
+        if (worker->serving == facts->interrupts) {
+            worker->interrupted = facts->interrupts;
+            return;
+        }
+    }
+    protocol_defer_interrupt(loop->device, facts);
+}
+
+static int64_t monotonic_nanos(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * NANOS_PER_SECOND + now.tv_nsec;
+}
+
+static void end_loop(struct loop *loop)
+{
+    LOCKED(&loop->lock);
+    loop->stopping = true;
+    pthread_cond_broadcast(&loop->called);
+    pthread_cond_signal(&loop->activity);
+    eventfd_write(loop->ended, 1);
+}
+
+/* Returns the size of the next request, or 0 at the end. Waking a thread costs more than polling.
+ */
+static size_t receive(struct loop *loop, uint8_t *buffer)
+{
+    for (int64_t until = 0; !loop->stopping;) {
+        ssize_t size = read(loop->device, buffer, REQUEST_SIZE_MAX);
+        if (size > 0)
+            return (size_t)size;
+        if (size == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
+            if (errno != ENODEV && errno != ECONNABORTED)
+                report("cannot read /dev/fuse: %s", strerror(errno));
+            end_loop(loop);
+        } else if (!until) {
+            until = monotonic_nanos() + POLL_NANOS;
+        } else if (loop->busy + 1 >= loop->cores || monotonic_nanos() >= until) {
+            poll((struct pollfd[]){{loop->device, POLLIN}, {loop->ended, POLLIN}}, 2, -1);
+        }
+    }
+    return 0;
+}
+
+static void serve(struct worker *worker, size_t size)
+{
+    struct loop *loop = worker->loop;
+    uint32_t previous_pid = worker->facts.pid;
+    struct span request =
+        protocol_read_request(loop->protocol, worker->buffers, size, &worker->facts);
+
+    worker->serving = worker->facts.unique;
+    loop->received++;
+    loop->listening = false;
+    if (worker->facts.interrupts) {
+        note_interrupt(loop, &worker->facts);
+        return;
+    }
+    if (!loop->watching) {
+        LOCKED(&loop->lock);
+        loop->watching = true;
+        pthread_cond_signal(&loop->activity);
+    }
+    unsigned busy = ++loop->busy;
+    bool several_callers = worker->facts.pid != previous_pid && worker->facts.pid && previous_pid;
+    if (worker->facts.is_bulk ? busy < loop->cores : several_callers && busy < loop->cores / 2)
+        call_listener(loop);
+    loop->serve(loop->context, request);
+    loop->busy--;
+}
+
+/* Waits to be called. False if the thread is no longer needed. */
+static bool park(struct worker *worker)
+{
+    struct loop *loop = worker->loop;
+    uint64_t until = clock_millis() + RETIRE_MILLIS;
+
+    LOCKED(&loop->lock);
+    loop->parked++;
+    while (!loop->call_pending && !loop->stopping && clock_millis() < until)
+        clock_wait(&loop->called, &loop->lock, RETIRE_MILLIS);
+    loop->parked--;
+    bool called = loop->call_pending;
+    loop->call_pending = false;
+    return called;
+}
+
+static void *work(void *argument)
+{
+    struct worker *worker = self = argument;
+    struct loop *loop = worker->loop;
+
+    wait_attach(&worker->waiter);
+    for (size_t size; (size = receive(loop, worker->buffers));) {
+        serve(worker, size);
+        if (!take_listening(loop) && !park(worker))
+            break;
+    }
+    munmap(worker->buffers, BUFFERS_SIZE);
+    LOCKED(&loop->lock);
+    worker->state = WORKER_RETIRED;
+    return NULL;
+}
+
+/* With the lock held. The new thread is the listener. */
+static int start_worker(struct loop *loop)
+{
+    struct worker *worker = loop->workers;
+
+    while (worker->state == WORKER_RUNNING) {
+        if (++worker == loop->workers + WORKERS_MAX)
+            return -EAGAIN;
+    }
+    if (worker->state == WORKER_RETIRED)
+        pthread_join(worker->thread, NULL);
+    worker->state = WORKER_UNUSED;
+    worker->loop = loop;
+    worker->waiter = (struct waiter){.cancelled = is_cancelled, .blocking = about_to_wait};
+    worker->buffers =
+        mmap(NULL, BUFFERS_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (worker->buffers == MAP_FAILED)
+        return fail_memory();
+    int rc = thread_start("fuse", work, worker, &worker->thread);
+    if (rc)
+        munmap(worker->buffers, BUFFERS_SIZE);
+    else
+        worker->state = WORKER_RUNNING;
+    return rc;
+}
+
+/* Sleeps for one period, or for as long as the mount is idle. True if a request has stalled. */
+static bool watch_period(struct loop *loop)
+{
+    uint64_t received = loop->received;
+
+    LOCKED(&loop->lock);
+    clock_wait(&loop->activity, &loop->lock, STALL_MILLIS);
+    if (loop->received != received)
+        return false;
+    loop->watching = false;
+    if (!loop->listening || loop->received != received)
+        return loop->watching = true;
+    while (!loop->watching && !loop->stopping)
+        pthread_cond_wait(&loop->activity, &loop->lock);
+    return false;
+}
+
+/* Covers the waits that nobody announces: a lock, a slow disk, a base on another filesystem. */
+static void *watch(void *argument)
+{
+    struct loop *loop = argument;
+
+    while (!loop->stopping) {
+        if (watch_period(loop))
+            call_listener(loop);
+    }
+    return NULL;
+}
+
+static int start_threads(struct loop *loop)
+{
+    TRY(thread_start("fuse watchdog", watch, loop, &loop->watchdog));
+    pthread_mutex_lock(&loop->lock);
+    int rc = start_worker(loop);
+    pthread_mutex_unlock(&loop->lock);
+    if (rc) {
+        end_loop(loop);
+        pthread_join(loop->watchdog, NULL);
+    }
+    return rc;
+}
+
+int loop_start(int device, struct protocol *protocol, request_fn *serve_request, void *context,
+               struct loop **loop)
+{
+    SCOPED_FD int ended = eventfd(0, EFD_CLOEXEC);
+    SCOPED_FREE struct loop *made = calloc(1, sizeof(*made));
+
+    if (!made)
+        return fail_memory();
+    if (ended < 0 || fcntl(device, F_SETFL, O_NONBLOCK) < 0)
+        return fail_errno("cannot serve the mount");
+    made->device = device;
+    made->ended = ended;
+    made->protocol = protocol;
+    made->serve = serve_request;
+    made->context = context;
+    made->cores = pool_cores();
+    made->listening = true;
+    pthread_mutex_init(&made->lock, NULL);
+    pthread_cond_init(&made->called, NULL);
+    pthread_cond_init(&made->activity, NULL);
+    TRY(start_threads(made));
+    take_fd(&ended);
+    *loop = TAKE(made);
+    return 0;
+}
+
+int loop_ended_fd(const struct loop *loop)
+{
+    return loop->ended;
+}
+
+void loop_stop(struct loop *loop)
+{
+    end_loop(loop);
+    pthread_join(loop->watchdog, NULL);
+    for (struct worker *worker = loop->workers; worker < loop->workers + WORKERS_MAX; worker++) {
+        pthread_mutex_lock(&loop->lock);
+        bool used = worker->state != WORKER_UNUSED;
+        pthread_mutex_unlock(&loop->lock);
+        if (used)
+            pthread_join(worker->thread, NULL);
+    }
+    close(loop->ended);
+    free(loop);
+}

@@ -1,0 +1,233 @@
+/* Requests that read one inode, in the present or in the past, and statfs. */
+#include "delta/upkeep.h"
+#include "src/fuse/request.h"
+
+enum {
+    STATFS_BLOCK = 4096,
+    BYTES_PER_INODE = 256 /* inodes are limited only by space; this is about what one takes */
+};
+
+static void on_open(fuse_req_t req, UNUSED fuse_ino_t id, UNUSED struct fuse_file_info *file)
+{
+    fuse_reply_err(req, ENOSYS);
+}
+
+static int get_attributes(fuse_req_t req, uint64_t id)
+{
+    SCOPED_NODE node = {0};
+    struct attr attr;
+
+    TRY(request_node(req, id, &node));
+    TRY(tree_getattr(node.tree, node.ino, &attr));
+    attr.ino = id;
+    struct stat status = stat_of(&attr);
+    fuse_reply_attr(req, &status, id_timeout(id));
+    return 0;
+}
+
+static void on_getattr(fuse_req_t req, fuse_ino_t id, UNUSED struct fuse_file_info *file)
+{
+    request_finish(req, get_attributes(req, id));
+}
+
+static int read_link(fuse_req_t req, uint64_t id)
+{
+    SCOPED_NODE node = {0};
+
+    TRY(request_node(req, id, &node));
+    TRY(tree_readlink(node.tree, node.ino, request_room()));
+    fuse_reply_readlink(req, request_room());
+    return 0;
+}
+
+static void on_readlink(fuse_req_t req, fuse_ino_t id)
+{
+    request_finish(req, read_link(req, id));
+}
+
+static int read_view(const struct node *node, uint64_t offset, void *out, size_t size, size_t *got)
+{
+    struct attr attr;
+
+    TRY(tree_getattr(node->tree, node->ino, &attr));
+    *got = min_u64(size, sub_floor(attr.size, offset));
+    return tree_read(node->tree, node->ino, offset, out, *got);
+}
+
+static int read_data(fuse_req_t req, uint64_t id, size_t size, uint64_t offset)
+{
+    struct mount *mount = request_mount(req);
+    SCOPED_NODE node = {0};
+    size_t got;
+
+    if (size > REQUEST_DATA_MAX)
+        return fail(EIO, "the kernel asked for more than was agreed");
+    TRY(request_node(req, id, &node));
+    if (node.root || mount->options.view)
+        TRY(read_view(&node, offset, request_room(), size, &got));
+    else
+        TRY(volume_read(mount->volume, id, offset, request_room(), size, &got));
+    fuse_reply_buf(req, request_room(), got);
+    return 0;
+}
+
+static void on_read(fuse_req_t req, fuse_ino_t id, size_t size, off_t offset,
+                    UNUSED struct fuse_file_info *file)
+{
+    request_finish(req, read_data(req, id, size, (uint64_t)offset));
+}
+
+static int find_data(void *context, uint64_t offset, UNUSED uint64_t length)
+{
+    *(uint64_t *)context = offset;
+    return STOP;
+}
+
+static int find_hole(void *context, uint64_t offset, uint64_t length)
+{
+    uint64_t *position = context;
+
+    if (offset > *position)
+        return STOP;
+    *position = offset + length;
+    return 0;
+}
+
+static int seek(fuse_req_t req, uint64_t id, uint64_t position, int whence)
+{
+    SCOPED_NODE node = {0};
+    struct attr attr;
+
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return fail_plain(EINVAL);
+    TRY(request_node(req, id, &node));
+    TRY(tree_getattr(node.tree, node.ino, &attr));
+    if (position >= attr.size)
+        return fail_plain(ENXIO);
+    int rc = tree_extents(node.tree, node.ino, position, attr.size - position,
+                          whence == SEEK_DATA ? find_data : find_hole, &position);
+    TRY(ignore_stop(rc));
+    if (whence == SEEK_DATA && rc != STOP)
+        return fail_plain(ENXIO);
+    fuse_reply_lseek(req, (off_t)position);
+    return 0;
+}
+
+static void on_lseek(fuse_req_t req, fuse_ino_t id, off_t offset, int whence,
+                     UNUSED struct fuse_file_info *file)
+{
+    request_finish(req, seek(req, id, (uint64_t)offset, whence));
+}
+
+/* A size of 0 asks how much room the value needs. */
+static int reply_sized(fuse_req_t req, const struct buf *value, size_t size)
+{
+    TRY(buf_check(value));
+    if (size && value->size > size)
+        return fail_plain(ERANGE);
+    if (size)
+        fuse_reply_buf(req, (const char *)value->data, value->size);
+    else
+        fuse_reply_xattr(req, value->size);
+    return 0;
+}
+
+static int tell_address(fuse_req_t req, const struct node *node, struct buf *value)
+{
+    struct mount *mount = request_mount(req);
+    SCOPED_BUF path = {0};
+
+    if (!request_is_privileged(req))
+        return fail_plain(EPERM);
+    if (node->root)
+        return fail_plain(EROFS);
+    TRY(tree_path(node->tree, node->ino, &path));
+    if (path.size >= PATH_MAX)
+        return fail_plain(ENAMETOOLONG);
+    control_encode_address(mount->options.control_id, mount->device, buf_span(&path), value);
+    return 0;
+}
+
+static int get_xattr(fuse_req_t req, uint64_t id, const char *name, size_t size)
+{
+    SCOPED_NODE node = {0};
+    SCOPED_BUF value = {0};
+
+    TRY(request_node(req, id, &node));
+    if (strcmp(name, CONTROL_XATTR) == 0)
+        TRY(tell_address(req, &node, &value));
+    else
+        TRY(tree_getxattr(node.tree, node.ino, name, &value));
+    return reply_sized(req, &value, size);
+}
+
+static void on_getxattr(fuse_req_t req, fuse_ino_t id, const char *name, size_t size)
+{
+    request_finish(req, get_xattr(req, id, name, size));
+}
+
+struct xattr_names {
+    struct buf list;
+    bool with_trusted;
+};
+
+static int add_xattr_name(void *context, const char *name, UNUSED struct span value)
+{
+    struct xattr_names *names = context;
+
+    if (names->with_trusted || !span_starts_with(span_of_string(name), span_of_string("trusted.")))
+        buf_put(&names->list, name, strlen(name) + 1);
+    return 0;
+}
+
+static int list_xattrs(fuse_req_t req, uint64_t id, size_t size)
+{
+    struct xattr_names names = {.with_trusted = fuse_req_ctx(req)->uid == 0};
+    SCOPED_NODE node = {0};
+
+    TRY(request_node(req, id, &node));
+    int rc = tree_xattrs(node.tree, node.ino, add_xattr_name, &names);
+    if (rc == 0)
+        rc = reply_sized(req, &names.list, size);
+    buf_free(&names.list);
+    return rc;
+}
+
+static void on_listxattr(fuse_req_t req, fuse_ino_t id, size_t size)
+{
+    request_finish(req, list_xattrs(req, id, size));
+}
+
+static int describe_space(fuse_req_t req)
+{
+    struct volume_space space;
+
+    TRY(volume_space(request_mount(req)->volume, &space));
+    fuse_reply_statfs(req, &(struct statvfs){.f_bsize = STATFS_BLOCK,
+                                             .f_frsize = STATFS_BLOCK,
+                                             .f_blocks = space.total / STATFS_BLOCK,
+                                             .f_bfree = space.available / STATFS_BLOCK,
+                                             .f_bavail = space.available / STATFS_BLOCK,
+                                             .f_files = space.total / BYTES_PER_INODE,
+                                             .f_ffree = space.available / BYTES_PER_INODE,
+                                             .f_namemax = NAME_SIZE_MAX});
+    return 0;
+}
+
+static void on_statfs(fuse_req_t req, UNUSED fuse_ino_t id)
+{
+    request_finish(req, describe_space(req));
+}
+
+void reads_install(struct fuse_lowlevel_ops *ops)
+{
+    ops->open = on_open;
+    ops->opendir = on_open;
+    ops->getattr = on_getattr;
+    ops->readlink = on_readlink;
+    ops->read = on_read;
+    ops->lseek = on_lseek;
+    ops->getxattr = on_getxattr;
+    ops->listxattr = on_listxattr;
+    ops->statfs = on_statfs;
+}

@@ -1,0 +1,120 @@
+#include "src/fuse/request.h"
+
+#include "common/clock.h"
+
+#define FOR_EVER (10 * 365 * 86400.0)
+#define PAST_TIMEOUT 1.0
+
+enum {
+    LOGS_PER_SECOND = 10,
+    BLOCK_SIZE = 4096
+};
+
+/* Answers that say something about the call, not about the mount's health. */
+static bool is_ordinary(int code)
+{
+    static const int codes[] = {
+        ENOENT, EEXIST, ENODATA, ENOTEMPTY, ENOTDIR, EISDIR, EINVAL,     ENXIO, EPERM, EACCES,
+        EROFS,  EXDEV,  ERANGE,  E2BIG,     EFBIG,   EMLINK, EOPNOTSUPP, EINTR, ELOOP, ENAMETOOLONG,
+    };
+
+    for (size_t i = 0; i < COUNT_OF(codes); i++) {
+        if (codes[i] == code)
+            return true;
+    }
+    return false;
+}
+
+static bool may_log(struct mount *mount)
+{
+    uint64_t second = clock_millis() / 1000;
+
+    LOCKED(&mount->lock);
+    if (mount->log_second != second)
+        mount->log_count = 0;
+    mount->log_second = second;
+    return ++mount->log_count <= LOGS_PER_SECOND;
+}
+
+/* Other codes must not escape: ENOSYS would switch the operation off, ENOTCONN mean a dead daemon.
+ */
+static int code_for_kernel(struct mount *mount, int rc)
+{
+    int code = -rc;
+
+    if (is_ordinary(code))
+        return code;
+    bool has_cause = strcmp(error_text(rc), strerror(code)) != 0;
+    if ((has_cause || code != ESTALE) && may_log(mount))
+        report("%s", error_text(rc));
+    return code == ENOSPC || code == EDQUOT || code == ENOMEM || code == ESTALE ? code : EIO;
+}
+
+void request_finish(fuse_req_t req, int rc)
+{
+    if (rc < 0)
+        fuse_reply_err(req, code_for_kernel(request_mount(req), rc));
+}
+
+void request_reply(fuse_req_t req, int rc)
+{
+    if (rc < 0)
+        request_finish(req, rc);
+    else
+        fuse_reply_err(req, 0);
+}
+
+int request_node(fuse_req_t req, uint64_t id, struct node *node)
+{
+    struct mount *mount = request_mount(req);
+
+    if (id_is_past(id))
+        return past_open(mount->past, id, node);
+    *node = (struct node){mount->tree, id};
+    return 0;
+}
+
+bool request_is_privileged(fuse_req_t req)
+{
+    uid_t uid = fuse_req_ctx(req)->uid;
+
+    return uid == 0 || uid == geteuid();
+}
+
+struct caller request_caller(fuse_req_t req)
+{
+    const struct fuse_ctx *context = fuse_req_ctx(req);
+
+    return (struct caller){.uid = context->uid,
+                           .gid = context->gid,
+                           .umask = context->umask,
+                           .clear_setid = request_facts()->clears_setid};
+}
+
+struct stat stat_of(const struct attr *attr)
+{
+    return (struct stat){.st_ino = attr->ino,
+                         .st_mode = attr->mode,
+                         .st_nlink = attr->nlink,
+                         .st_uid = attr->uid,
+                         .st_gid = attr->gid,
+                         .st_rdev = attr->rdev,
+                         .st_size = (off_t)attr->size,
+                         .st_blksize = BLOCK_SIZE,
+                         .st_blocks = (blkcnt_t)(round_up(attr->allocated, 512) / 512),
+                         .st_atim = attr->atime,
+                         .st_mtim = attr->mtime,
+                         .st_ctim = attr->ctime};
+}
+
+double id_timeout(uint64_t id)
+{
+    return id_is_past(id) ? PAST_TIMEOUT : FOR_EVER;
+}
+
+struct fuse_entry_param entry_of(const struct attr *attr, uint64_t generation)
+{
+    double timeout = id_timeout(attr->ino);
+
+    return (struct fuse_entry_param){attr->ino, generation, stat_of(attr), timeout, timeout};
+}

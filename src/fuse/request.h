@@ -1,0 +1,67 @@
+/*
+ * What the files that answer the kernel share.
+ *
+ * The daemon is the only writer, so the kernel may cache everything for ever; caches.c tells it of
+ * changes that did not pass through it. open, opendir, create and flush are not implemented, which
+ * removes them from the mount. An inode of the volume is therefore held from the reply that names
+ * it until the kernel forgets it, and its id is its inode number.
+ */
+#pragma once
+
+#define FUSE_USE_VERSION 314
+#include <fuse_lowlevel.h>
+
+#include "common/table.h"
+#include "src/fuse/loop.h"
+#include "src/fuse/past.h"
+
+struct mount {
+    struct volume *volume;
+    struct tree *tree; /* what the root shows */
+    struct mount_options options;
+    char dir[PATH_MAX];
+    dev_t device;
+    struct fuse_session *session;
+    struct protocol protocol;
+    struct loop *loop;
+    struct past *past;
+    struct volume_watcher watcher;
+
+    pthread_mutex_t lock;
+    struct table rewritten; /* inodes whose size the kernel may have wrong; guarded by `lock` */
+    uint64_t log_second;    /* guarded by `lock`, as is the next */
+    unsigned log_count;
+};
+
+static inline struct mount *request_mount(fuse_req_t req)
+{
+    return fuse_req_userdata(req);
+}
+
+/* A handler replies itself when it succeeds. This replies for one that failed, and logs a fault. */
+void request_finish(fuse_req_t req, int rc);
+/* For a request whose whole answer is its result. */
+void request_reply(fuse_req_t req, int rc);
+int request_node(fuse_req_t req, uint64_t id, struct node *node);
+/* Whether it comes from the mount's owner or from root. */
+bool request_is_privileged(fuse_req_t req);
+struct caller request_caller(fuse_req_t req);
+
+struct stat stat_of(const struct attr *attr);
+/* How long the kernel may keep what it hears of an inode, or of the entries in a directory. */
+double id_timeout(uint64_t id);
+/* For the attributes of an inode that is already held, with its id as its number. */
+struct fuse_entry_param entry_of(const struct attr *attr, uint64_t generation);
+
+void lookups_install(struct fuse_lowlevel_ops *ops);
+void reads_install(struct fuse_lowlevel_ops *ops);
+void writes_install(struct fuse_lowlevel_ops *ops);
+
+void caches_watch(struct mount *mount);
+/* Drops an inode's attributes. Unlike its pages, that is safe while a request is being served. */
+void caches_drop_attributes(struct mount *mount, uint64_t id);
+/* Waits for pages that other requests have locked. False if the kernel does not know the inode. */
+bool caches_drop_inode(struct mount *mount, uint64_t id);
+/* Whether an inode was changed behind the kernel's back, and saying that this no longer matters. */
+bool caches_size_is_doubtful(struct mount *mount, uint64_t id);
+void caches_trust_size(struct mount *mount, uint64_t id);

@@ -1,0 +1,43 @@
+"""Fixtures for tests of the whole program. The helpers behind them are in harness.py."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from harness import Deltafs, make_sample_tree
+
+
+@pytest.fixture
+def work():
+    """A scratch directory that other users can pass through, unlike tmp_path."""
+    path = Path(tempfile.mkdtemp(prefix="deltafs-test-")).resolve()
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def deltafs(work):
+    """Runs the program in `work`. Whatever is still mounted there is unmounted afterwards."""
+    program = Deltafs(work)
+    yield program
+    program.clean_up()
+
+
+@pytest.fixture
+def user_deltafs(deltafs):
+    """The same as an ordinary user, in a directory of that user's (`.work`)."""
+    return deltafs.as_user()
+
+
+@pytest.fixture
+def base(work):
+    """A small directory with one of everything; see make_sample_tree()."""
+    return make_sample_tree(work / "base")
+
+
+@pytest.fixture
+def mount(deltafs, base):
+    """A fresh volume, mounted over `base`."""
+    return deltafs.mount(base=base)
