@@ -29,17 +29,4 @@ core = declare_dependency(
   dependencies: core_libraries)
 
 subdir('src')
-
-deltafs = executable('deltafs', program_main, dependencies: program, install: true)
-
-# The program writes its own manual page and completions, from its table of commands.
-foreach output, recipe : {
-  'deltafs.1': [['help', '--manual'], get_option('mandir') / 'man1'],
-  'deltafs.bash': [['completion', 'bash'], get_option('datadir') / 'bash-completion/completions'],
-  '_deltafs': [['completion', 'zsh'], get_option('datadir') / 'zsh/vendor-completions'],
-}
-  custom_target(output, output: output, command: [deltafs, recipe[0]], capture: true,
-    install: true, install_dir: recipe[1])
-endforeach
-
 subdir('tests')

@@ -29,4 +29,15 @@ program_libraries = [core, dependency('fuse3', version: '>=3.14'), dependency('j
 program = declare_dependency(
   link_with: static_library('deltafs-program', program_sources, dependencies: program_libraries),
   dependencies: program_libraries)
-program_main = files('main.c')
+
+deltafs = executable('deltafs', 'main.c', dependencies: program, install: true)
+
+# The program writes its own manual page and completions, from its table of commands.
+foreach output, recipe : {
+  'deltafs.1': [['help', '--manual'], get_option('mandir') / 'man1'],
+  'deltafs.bash': [['completion', 'bash'], get_option('datadir') / 'bash-completion/completions'],
+  '_deltafs': [['completion', 'zsh'], get_option('datadir') / 'zsh/vendor-completions'],
+}
+  custom_target(output, output: output, command: [deltafs, recipe[0]], capture: true,
+    install: true, install_dir: recipe[1])
+endforeach

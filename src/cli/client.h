@@ -39,6 +39,8 @@ void call_free(struct call *call);
 void terminal_attach(struct call *call);
 /* From now on messages go to syslog, and nothing is drawn. */
 void terminal_detach(void);
+/* Offers this thread's messages to a function first, which says if it took them; or to none. */
+void terminal_divert(bool (*take)(const char *message));
 /* Takes the progress line off the screen. */
 void terminal_clear(void);
 /* The signal that asked this process to stop, or 0. */

@@ -37,5 +37,3 @@ struct session_host {
 /* Runs the call in a FRAME_CALL and sends its result. */
 void session_serve(const struct session_host *host, int channel, pid_t client_pid,
                    struct frame *request);
-/* Passes a message on to the user whose call this thread is running. False if there is none. */
-bool session_report(const char *message);

@@ -70,12 +70,10 @@ static void send_progress(struct waiter *waiter, const char *phase, uint64_t don
         send_text(session, &frame, phase);
 }
 
-bool session_report(const char *message)
+static bool send_message(const char *message)
 {
     SCOPED_FRAME frame = {FRAME_MESSAGE};
 
-    if (!current)
-        return false;
     fflush(current->call.out);
     return send_text(current, &frame, message) == 0;
 }
@@ -244,7 +242,9 @@ static int run_call(struct session *session, struct frame *frame)
     call->in_fd = frame->fds[1];
 
     current = session;
+    terminal_divert(send_message);
     int rc = call_finish_output(call, run_on_mount(call));
+    terminal_divert(NULL);
     current = NULL;
     fclose(call->out);
     if (rc == -EINTR && *session->host->closing)

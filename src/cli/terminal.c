@@ -7,8 +7,8 @@
 #include "common/clock.h"
 #include "common/io.h"
 #include "src/cli/child.h"
+#include "src/cli/client.h"
 #include "src/cli/paths.h"
-#include "src/cli/remote.h"
 #include "src/cli/units.h"
 
 enum {
@@ -18,6 +18,7 @@ enum {
 
 static volatile sig_atomic_t stop_signal;
 static _Atomic bool detached;
+static _Thread_local bool (*diversion)(const char *message);
 static pid_t helper;
 
 /* All guarded by `lock`, because any thread may report(). */
@@ -38,9 +39,14 @@ void terminal_clear(void)
     line.drawn = false;
 }
 
+void terminal_divert(bool (*take)(const char *message))
+{
+    diversion = take;
+}
+
 static void print_message(const char *message)
 {
-    if (session_report(message))
+    if (diversion && diversion(message))
         return;
     terminal_clear();
     if (detached)

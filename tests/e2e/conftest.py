@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from harness import Deltafs, make_sample_tree
 
+pytest_plugins = ["servers"]
+
 
 @pytest.fixture
 def work():

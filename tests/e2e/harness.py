@@ -1,7 +1,7 @@
 """Running the program under test, mounting with it, and comparing trees.
 
-DELTAFS names the binary (default: build/deltafs). Every command has a time limit, and every daemon
-has a deadline after which it is killed, which frees a test that is stuck on its mount.
+DELTAFS_BUILD names the build directory (default: build). Every command has a time limit, and every
+daemon has a deadline after which it is killed, which frees a test that is stuck on its mount.
 """
 
 import errno
@@ -24,10 +24,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-BINARY = Path(os.environ.get("DELTAFS", ROOT / "build" / "deltafs")).resolve()
+BINARY = Path(os.environ.get("DELTAFS_BUILD", ROOT / "build"), "src", "deltafs").resolve()
 LONG = os.environ.get("DELTAFS_TEST_LONG") == "1"
 COMMAND_SECONDS = 1800 if LONG else 120
-MOUNT_SECONDS = 3600 if LONG else 300
+MOUNT_SECONDS = 3600 if LONG else 240
 # Neither needs an entry in /etc/passwd, but fusermount3 wants one for whoever mounts.
 USER = 65534
 OTHER_USER = 12345
