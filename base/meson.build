@@ -1,6 +1,8 @@
 core_sources += files(
+  'base.c',
   'tree.c',
 )
 subdir('archive')
+subdir('hashed')
 subdir('posix')
 subdir('store')

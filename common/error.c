@@ -69,6 +69,11 @@ void error_save(struct error *saved, int rc)
     snprintf(saved->text, sizeof(saved->text), "%s", rc ? error_text(rc) : "");
 }
 
+void error_save_last(struct error *saved)
+{
+    *saved = last;
+}
+
 int error_raise(const struct error *saved)
 {
     if (saved->code)

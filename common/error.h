@@ -41,6 +41,8 @@ static inline int error_negative(int rc)
 /* The cause of rc, valid until this thread's next error. */
 const char *error_text(int rc);
 void error_save(struct error *saved, int rc);
+/* Saves this thread's latest error, for a cleanup that must not replace it. */
+void error_save_last(struct error *saved);
 int error_raise(const struct error *saved);
 
 /* Returns from the calling function unless `call` gives 0. */

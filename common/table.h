@@ -22,3 +22,21 @@ void table_free(struct table *table);
 uint64_t *table_find(const struct table *table, uint64_t key);
 int table_put(struct table *table, uint64_t key, uint64_t value);
 void table_remove(struct table *table, uint64_t key);
+
+/* For a table whose values are pointers. */
+static inline void *table_cell_pointer(const struct table_cell *cell)
+{
+    return (void *)(uintptr_t)cell->value; /* NOLINT(performance-no-int-to-ptr) */
+}
+
+static inline void *table_find_pointer(const struct table *table, uint64_t key)
+{
+    uint64_t *value = table_find(table, key);
+
+    return value ? table_cell_pointer(CONTAINER_OF(value, struct table_cell, value)) : NULL;
+}
+
+static inline int table_put_pointer(struct table *table, uint64_t key, void *pointer)
+{
+    return table_put(table, key, (uintptr_t)pointer);
+}

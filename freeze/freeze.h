@@ -37,6 +37,9 @@ struct freeze_upload {
     const struct read_range *profile;
     size_t profile_count;
     struct cache *cache; /* gets what is uploaded; may be NULL */
+    /* May be NULL. Runs when the base is complete in the store; a failure leaves the ref alone. */
+    int (*approve)(void *context, const char *pinned);
+    void *context;
 };
 
 /*

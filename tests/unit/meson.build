@@ -5,6 +5,7 @@ unit_tests = [
   'map',
   'match',
   'posix',
+  'publish',
   'vcdiff',
 ]
 foreach name : unit_tests

@@ -1,0 +1,379 @@
+/*
+ * Files lie in their packs in the order of their records, which is directory order, so both a
+ * sequential file and a walk through directories move forward through the keys.
+ *
+ * A miss starts a stream: a stretch of keys that has been asked for. Reads inside the stretch earn
+ * it more, in proportion to what they use, so waste is bounded by use. A miss also fetches what
+ * surrounds it: the neighbours of a small file in its directory, or all of a file of moderate size
+ * that keeps missing, as a program does when it is paged in. Plans run on background threads,
+ * because they may have to wait for metadata.
+ */
+#include "base/hashed/ahead.h"
+
+#include "base/hashed/btree.h"
+
+enum {
+    STREAMS = 16,
+    SMALL_FILE = 512 * 1024,
+    NEAR_INODES = 128,       /* how far a file may be from a stream, or a miss, to belong to it */
+    NEAR_BYTES = 256 * 1024, /* the same within a large file */
+    AROUND_BYTES = 384 * 1024,
+    WHOLE_FILE_PER_MISS = 4 << 20,
+    WHOLE_FILE_MAX = 64 << 20,
+    STEP_MIN = 256 * 1024,
+    FILE_CREDIT = 8 * 1024, /* a file costs a round trip, however small it is */
+    WALK_FILES = 8,         /* a stream that has seen this many files goes on to others */
+    PLAN_RECORDS_MAX = 50000,
+    SIBLINGS_MIN = 2,
+    SIBLINGS_MAX = 64,
+};
+
+struct place {
+    uint64_t ino;
+    uint64_t offset;
+};
+
+struct stream {
+    struct place low;  /* ino 0 in an unused stream */
+    struct place high; /* the next plan starts here */
+    uint64_t last_ino;
+    uint64_t last_use;
+    uint64_t reads;
+    uint64_t files;
+    uint64_t misses; /* in the last file */
+    uint64_t earned; /* stored bytes that were read */
+    uint64_t unread; /* stored bytes that were asked for, and not read yet */
+    unsigned plans;  /* that are running */
+};
+
+struct ahead {
+    struct hashed *base;
+    atomic_bool enabled;
+
+    pthread_mutex_t lock; /* guards the rest */
+    struct stream streams[STREAMS];
+    uint64_t clock;
+    struct hash next_sibling; /* the node that a sequential walk would miss next */
+    size_t siblings;
+};
+
+enum plan_kind {
+    PLAN_FORWARD,
+    PLAN_AROUND,
+    PLAN_WHOLE_FILE
+};
+
+struct candidate {
+    uint64_t ino;
+    uint64_t dir;
+    struct object_ref chunk;
+};
+
+struct plan {
+    struct job job;
+    struct ahead *ahead;
+    struct stream *stream;
+    enum plan_kind kind;
+    struct place from;
+    uint64_t last_ino;
+    uint64_t budget;
+    /* What it has found. */
+    struct place reached;
+    uint64_t bytes;
+    size_t records;
+    bool small;
+    uint64_t dir;
+    uint64_t home; /* the directory of the file that missed */
+    ARRAY(struct candidate) candidates;
+    ARRAY(struct object_ref) chunks;
+};
+
+static int compare_places(struct place a, struct place b)
+{
+    return a.ino != b.ino ? compare_u64(a.ino, b.ino) : compare_u64(a.offset, b.offset);
+}
+
+int ahead_create(struct hashed *base, struct ahead **ahead)
+{
+    *ahead = calloc(1, sizeof(**ahead));
+    if (!*ahead)
+        return fail_memory();
+    (*ahead)->base = base;
+    pthread_mutex_init(&(*ahead)->lock, NULL);
+    return 0;
+}
+
+void ahead_destroy(struct ahead *ahead)
+{
+    pthread_mutex_destroy(&ahead->lock);
+    free(ahead);
+}
+
+void ahead_enable(struct ahead *ahead)
+{
+    ahead->enabled = true;
+}
+
+static int choose(struct plan *plan, const struct object_ref *chunk)
+{
+    plan->bytes += chunk->stored;
+    return chunk->stored ? ARRAY_PUSH(&plan->chunks, *chunk) : 0;
+}
+
+static int gather_forward(void *context, const struct record *record)
+{
+    struct plan *plan = context;
+
+    if (record->ino > plan->reached.ino)
+        plan->reached = (struct place){record->ino, 0};
+    if (record->kind == RECORD_EXTENT) {
+        plan->reached.offset = record->number + record->chunk.size;
+        TRY(choose(plan, &record->chunk));
+    }
+    return plan->bytes >= plan->budget || ++plan->records > PLAN_RECORDS_MAX ? STOP : 0;
+}
+
+static int plan_forward(struct plan *plan)
+{
+    struct record_key from = key_of_number(plan->from.ino, RECORD_EXTENT, plan->from.offset);
+    struct record_key until = key_of_kind(plan->last_ino + 1, RECORD_INODE);
+
+    return btree_scan(plan->ahead->base, (struct key_range){KEY_SPAN(from), KEY_SPAN(until)},
+                      gather_forward, plan);
+}
+
+static int gather_small(void *context, const struct record *record)
+{
+    struct plan *plan = context;
+
+    if (record->kind == RECORD_INODE)
+        plan->small = S_ISREG(record->attr.mode) && record->attr.size <= SMALL_FILE;
+    if (record->kind == RECORD_NAME)
+        plan->dir = record->number;
+    if (record->kind == RECORD_NAME && record->ino == plan->from.ino)
+        plan->home = record->number;
+    if (record->kind == RECORD_EXTENT)
+        TRY(ARRAY_PUSH(&plan->candidates,
+                       (struct candidate){record->ino, plan->dir, record->chunk}));
+    if (plan->small)
+        return 0;
+    plan->reached.ino = record->ino + 1;
+    return STOP;
+}
+
+/* Lists the chunks of the small files near the miss, stepping over all other inodes' records. */
+static int find_candidates(struct plan *plan)
+{
+    struct record_key until = key_of_kind(plan->from.ino + NEAR_INODES, RECORD_INODE);
+    int rc = STOP;
+
+    plan->reached.ino = max_u64(ROOT_INO, sub_floor(plan->from.ino, NEAR_INODES));
+    while (rc == STOP) {
+        struct record_key from = key_of_kind(plan->reached.ino, RECORD_INODE);
+        rc = btree_scan(plan->ahead->base, (struct key_range){KEY_SPAN(from), KEY_SPAN(until)},
+                        gather_small, plan);
+    }
+    plan->reached = plan->from;
+    return rc;
+}
+
+/* Takes those in the same directory, from the miss outwards. */
+static int plan_around(struct plan *plan)
+{
+    TRY(find_candidates(plan));
+    const struct candidate *all = plan->candidates.items;
+    size_t count = plan->candidates.count, left = 0;
+
+    while (left < count && all[left].ino < plan->from.ino)
+        left++;
+    for (size_t right = left; plan->bytes < plan->budget && (left || right < count);) {
+        bool back = left && (right == count ||
+                             plan->from.ino - all[left - 1].ino < all[right].ino - plan->from.ino);
+        const struct candidate *next = back ? &all[--left] : &all[right++];
+        if (next->dir == plan->home)
+            TRY(choose(plan, &next->chunk));
+    }
+    return 0;
+}
+
+static void extend(struct ahead *ahead, struct stream *stream);
+
+static void run_plan(struct job *job)
+{
+    SCOPED_FREE struct plan *plan = CONTAINER_OF(job, struct plan, job);
+    struct stream *stream = plan->stream;
+    int rc = plan->kind == PLAN_AROUND ? plan_around(plan) : plan_forward(plan);
+
+    if (rc >= 0)
+        fetcher_ahead(plan->ahead->base->fetcher, plan->chunks.items, plan->chunks.count);
+    free(plan->candidates.items);
+    free(plan->chunks.items);
+
+    LOCKED(&plan->ahead->lock);
+    stream->plans--;
+    if (plan->kind == PLAN_FORWARD && compare_places(plan->reached, stream->high) > 0) {
+        stream->high = plan->reached;
+        stream->unread += plan->bytes;
+        if (rc == STOP && plan->bytes >= plan->budget)
+            extend(plan->ahead, stream);
+    }
+}
+
+/* From here on, the static functions need the lock. */
+
+static void start_plan(struct ahead *ahead, struct stream *stream, struct plan wanted)
+{
+    struct plan *plan = malloc(sizeof(*plan));
+
+    if (!plan)
+        return;
+    *plan = wanted;
+    plan->job.run = run_plan;
+    plan->ahead = ahead;
+    plan->stream = stream;
+    plan->reached = plan->from;
+    plan->budget = min_u64(plan->budget, fetcher_window(ahead->base->fetcher) / 2);
+    if (plan->budget && pool_submit(ahead->base->background, &plan->job) == 0)
+        stream->plans++;
+    else
+        free(plan);
+}
+
+/* Asks for more once a quarter of what the stream may have ahead of its reader is used up. */
+static void extend(struct ahead *ahead, struct stream *stream)
+{
+    uint64_t allowed = min_u64(2 * stream->earned, fetcher_window(ahead->base->fetcher) / 2);
+    uint64_t budget = sub_floor(allowed, stream->unread);
+    bool walking = stream->files >= WALK_FILES;
+
+    if (stream->plans || stream->reads < 2 || budget < max_u64(STEP_MIN, allowed / 4) ||
+        (!walking && stream->high.ino > stream->last_ino))
+        return;
+    start_plan(ahead, stream,
+               (struct plan){.kind = PLAN_FORWARD,
+                             .from = stream->high,
+                             .last_ino = walking ? INO_MAX : stream->last_ino,
+                             .budget = budget});
+}
+
+static bool belongs(const struct stream *stream, const struct ahead_read *read)
+{
+    struct place start = {read->ino, read->start}, end = {read->ino, read->end};
+    struct place reach = {stream->high.ino, stream->high.offset + NEAR_BYTES};
+
+    if (!stream->low.ino)
+        return false;
+    if (read->file_size <= WHOLE_FILE_MAX && read->ino == stream->last_ino)
+        return true;
+    if (read->start == 0)
+        return read->ino + NEAR_INODES >= stream->low.ino &&
+               read->ino <= stream->high.ino + NEAR_INODES;
+    return compare_places(end, stream->low) >= 0 && compare_places(start, reach) <= 0;
+}
+
+/* Of those that fit, the one that has earned most. */
+static struct stream *find_stream(struct ahead *ahead, const struct ahead_read *read)
+{
+    struct stream *best = NULL;
+
+    for (struct stream *stream = ahead->streams; stream < ahead->streams + STREAMS; stream++)
+        if (belongs(stream, read) && (!best || stream->earned > best->earned))
+            best = stream;
+    return best;
+}
+
+static struct stream *oldest_idle_stream(struct ahead *ahead)
+{
+    struct stream *oldest = NULL;
+
+    for (struct stream *stream = ahead->streams; stream < ahead->streams + STREAMS; stream++)
+        if (!stream->plans && (!oldest || stream->last_use < oldest->last_use))
+            oldest = stream;
+    return oldest;
+}
+
+static void note_use(struct ahead *ahead, struct stream *stream, const struct ahead_read *read)
+{
+    struct place end = {read->ino, read->end};
+
+    if (read->ino != stream->last_ino) {
+        stream->files++;
+        stream->misses = 0;
+        stream->earned += FILE_CREDIT;
+    }
+    stream->last_ino = read->ino;
+    stream->last_use = ++ahead->clock;
+    stream->reads++;
+    stream->earned += read->stored;
+    stream->unread = sub_floor(stream->unread, read->stored);
+    if (compare_places(end, stream->high) > 0) {
+        stream->high = end;
+        stream->unread = 0;
+    }
+}
+
+void ahead_used(struct ahead *ahead, const struct ahead_read *read)
+{
+    if (!ahead->enabled)
+        return;
+    LOCKED(&ahead->lock);
+    struct stream *stream = find_stream(ahead, read);
+    if (stream) {
+        note_use(ahead, stream, read);
+        extend(ahead, stream);
+    }
+}
+
+void ahead_missed(struct ahead *ahead, const struct ahead_read *read)
+{
+    if (!ahead->enabled)
+        return;
+    LOCKED(&ahead->lock);
+    struct stream *stream = find_stream(ahead, read);
+    if (!stream) {
+        stream = oldest_idle_stream(ahead);
+        if (!stream)
+            return;
+        *stream = (struct stream){.low = {read->ino, read->start}};
+        note_use(ahead, stream, read);
+    }
+    stream->misses++;
+
+    struct plan plan = {.from = {read->ino, 0}, .last_ino = read->ino};
+    uint64_t whole = min_u64(stream->misses * WHOLE_FILE_PER_MISS, WHOLE_FILE_MAX);
+    if (read->file_size <= SMALL_FILE) {
+        plan.kind = PLAN_AROUND;
+        plan.budget = AROUND_BYTES;
+    } else if (stream->misses >= 2 && read->file_size <= whole) {
+        plan.kind = PLAN_WHOLE_FILE;
+        plan.budget = whole;
+    }
+    start_plan(ahead, stream, plan);
+}
+
+/* Twice as many each time that a walk runs off the end of the last batch. */
+static size_t count_siblings(struct ahead *ahead, const struct node *parent, size_t index)
+{
+    struct object_ref missed = node_child(parent, index);
+    LOCKED(&ahead->lock);
+    bool sequential = index == 0 || hash_equal(&missed.hash, &ahead->next_sibling);
+
+    ahead->siblings = sequential ? 2 * ahead->siblings : 0;
+    ahead->siblings = min_u64(max_u64(ahead->siblings, SIBLINGS_MIN), SIBLINGS_MAX);
+    size_t count = min_u64(ahead->siblings, parent->count - index - 1);
+    if (index + count + 1 < parent->count)
+        ahead->next_sibling = node_child(parent, index + count + 1).hash;
+    return count;
+}
+
+void ahead_node_missed(struct ahead *ahead, const struct node *parent, size_t index)
+{
+    struct object_ref siblings[SIBLINGS_MAX];
+
+    if (!ahead->enabled)
+        return;
+    size_t count = count_siblings(ahead, parent, index);
+    for (size_t i = 0; i < count; i++)
+        siblings[i] = node_child(parent, index + 1 + i);
+    fetcher_ahead(ahead->base->fetcher, siblings, count);
+}

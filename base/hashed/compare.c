@@ -1,0 +1,108 @@
+/* Comparing two bases: two walks side by side, which step over subtrees with equal hashes. */
+#include "base/hashed/btree.h"
+#include "common/wait.h"
+
+struct frame {
+    struct node *node;
+    size_t index;
+    struct span bound;
+};
+
+/* It stands at a record or, in a node above the leaves, at a child that it has not entered. */
+struct side {
+    struct hashed *base;
+    struct frame frames[NODE_LEVEL_MAX + 1];
+    size_t depth; /* 0 at the end */
+};
+
+static struct frame *at(struct side *side)
+{
+    return &side->frames[side->depth - 1];
+}
+
+static void side_free(struct side *side)
+{
+    for (; side->depth; side->depth--)
+        node_release(at(side)->node);
+}
+
+static int side_begin(struct side *side, struct tree *tree)
+{
+    side->base = hashed_of(tree);
+    if (!side->base)
+        return fail(EINVAL, "only hashed bases can be compared by their records");
+    TRY(hashed_load(side->base));
+    side->frames[side->depth++] = (struct frame){node_hold(side->base->root.top)};
+    return 0;
+}
+
+static void step(struct side *side)
+{
+    for (; side->depth && ++at(side)->index == at(side)->node->count; side->depth--)
+        node_release(at(side)->node);
+}
+
+static int enter(struct side *side)
+{
+    const struct frame *frame = at(side);
+    struct frame child = {.bound =
+                              btree_child_range(frame->node, frame->index, frame->bound).until};
+
+    TRY(wait_check());
+    TRY(btree_child(side->base, frame->node, frame->index, frame->bound, &child.node));
+    side->frames[side->depth++] = child;
+    return 0;
+}
+
+static struct span key_at(struct side *side)
+{
+    return node_key(at(side)->node, at(side)->index);
+}
+
+/* Both are at the same key and level. */
+static bool are_equal(const struct frame *a, const struct frame *b)
+{
+    if (a->node->level == 0)
+        return span_equal(node_value(a->node, a->index), node_value(b->node, b->index));
+    struct object_ref x = node_child(a->node, a->index), y = node_child(b->node, b->index);
+    return hash_equal(&x.hash, &y.hash);
+}
+
+/* The side that has to move on; NULL when both are at the same thing. */
+static struct side *behind(struct side *a, struct side *b)
+{
+    if (!a->depth || !b->depth)
+        return a->depth ? a : b;
+    int order = span_compare(key_at(a), key_at(b));
+    if (order == 0)
+        order = compare_u64(at(b)->node->level, at(a)->node->level);
+    if (order == 0 && are_equal(at(a), at(b)))
+        return NULL;
+    return order <= 0 ? a : b;
+}
+
+int hashed_compare(struct tree *a, struct tree *b, ino_fn *visit, void *context)
+{
+    SCOPED(side_free) struct side left = {0};
+    SCOPED(side_free) struct side right = {0};
+    uint64_t last = PROFILE_INO;
+
+    TRY(side_begin(&left, a));
+    TRY(side_begin(&right, b));
+    while (left.depth || right.depth) {
+        struct side *side = behind(&left, &right);
+        if (!side) {
+            step(&left);
+            step(&right);
+        } else if (at(side)->node->level) {
+            TRY(enter(side));
+        } else {
+            uint64_t ino = key_ino(key_at(side));
+            step(side);
+            if (ino > last)
+                TRY(visit(context, ino));
+            last = max_u64(last, ino);
+        }
+    }
+    return 0;
+}

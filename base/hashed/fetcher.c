@@ -1,0 +1,504 @@
+/*
+ * A flight is one object on its way, and a request carries flights that are neighbours in a pack.
+ * Requests that a reader waits for have threads of their own, so read-ahead never delays them; a
+ * queued read-ahead request that gains a reader is offered to those threads too.
+ */
+#include "base/hashed/fetcher.h"
+
+#include "common/clock.h"
+#include "common/pool.h"
+#include "common/table.h"
+#include "common/text.h"
+#include "common/wait.h"
+
+enum {
+    DEMAND_THREADS = 64,
+    AHEAD_THREADS = 24,
+    REQUEST_SIZE_MAX = 2 << 20,
+    GAP_MAX = 16 * 1024, /* unwanted bytes that cost less than another request */
+    WINDOW_MAX = 32 << 20,
+};
+
+struct flight {
+    struct object_ref ref;
+    struct request *request;
+};
+
+struct ticket {
+    struct job job;
+    struct request *request;
+};
+
+/* The fetcher's lock guards `holders` and the flags. `data` and `error` are fixed once `done`. */
+struct request {
+    struct fetcher *fetcher;
+    struct ticket ahead_ticket;
+    struct ticket demand_ticket;
+    unsigned holders; /* tickets in a queue, and readers */
+    unsigned readers;
+    bool ahead;
+    bool demanded;
+    bool started;
+    bool done;
+    uint32_t offset;
+    uint32_t size;
+    uint8_t *data;
+    struct error error;
+    size_t count;
+    struct flight flights[];
+};
+
+struct fetcher {
+    struct store *store;
+    struct cache *cache;
+    uint64_t timeout_millis;
+    struct pool *demand_pool;
+    struct pool *ahead_pool;
+
+    pthread_mutex_t lock; /* guards the rest; taken before a pool's */
+    pthread_cond_t landed;
+    struct table flights; /* by hash */
+    uint64_t bytes_in_flight;
+};
+
+/* An object that a call has yet to get. */
+struct want {
+    const struct object_ref *ref;
+    struct flight *flight; /* its request is held */
+};
+
+struct wants {
+    ARRAY(struct want) list;
+    struct fetcher *fetcher;
+};
+
+int fetcher_create(struct store *store, struct cache *cache, uint64_t timeout_millis,
+                   struct fetcher **fetcher)
+{
+    struct fetcher *made = malloc(sizeof(*made));
+
+    if (!made)
+        return fail_memory();
+    *made = (struct fetcher){.store = store, .cache = cache, .timeout_millis = timeout_millis};
+    pthread_mutex_init(&made->lock, NULL);
+    pthread_cond_init(&made->landed, NULL);
+    int rc = pool_create(DEMAND_THREADS, &made->demand_pool);
+    rc = rc ? rc : pool_create(AHEAD_THREADS, &made->ahead_pool);
+    if (rc)
+        fetcher_destroy(TAKE(made));
+    *fetcher = made;
+    return rc;
+}
+
+void fetcher_destroy(struct fetcher *fetcher)
+{
+    pool_destroy_scoped(&fetcher->ahead_pool);
+    pool_destroy_scoped(&fetcher->demand_pool);
+    table_free(&fetcher->flights);
+    pthread_cond_destroy(&fetcher->landed);
+    pthread_mutex_destroy(&fetcher->lock);
+    free(fetcher);
+}
+
+uint64_t fetcher_window(const struct fetcher *fetcher)
+{
+    return min_u64(fetcher->cache->limit / 4, WINDOW_MAX);
+}
+
+/* The functions from here to the next such comment need the lock. */
+
+static struct flight *find_flight(struct fetcher *fetcher, const struct object_ref *ref)
+{
+    struct flight *flight = table_find_pointer(&fetcher->flights, table_key_of(ref->hash.bytes));
+
+    return flight && hash_equal(&flight->ref.hash, &ref->hash) ? flight : NULL;
+}
+
+static void release(struct request *request)
+{
+    if (--request->holders)
+        return;
+    free(request->data);
+    free(request);
+}
+
+static void land(struct request *request)
+{
+    struct fetcher *fetcher = request->fetcher;
+
+    for (struct flight *flight = request->flights; flight < request->flights + request->count;
+         flight++)
+        if (find_flight(fetcher, &flight->ref) == flight)
+            table_remove(&fetcher->flights, table_key_of(flight->ref.hash.bytes));
+    fetcher->bytes_in_flight -= request->size;
+    request->started = request->done = true;
+    pthread_cond_broadcast(&fetcher->landed);
+}
+
+static void run_ticket(struct job *job);
+
+static int queue(struct request *request, bool demand)
+{
+    struct fetcher *fetcher = request->fetcher;
+    struct ticket *ticket = demand ? &request->demand_ticket : &request->ahead_ticket;
+
+    *ticket = (struct ticket){.job.run = run_ticket, .request = request};
+    TRY(pool_submit(demand ? fetcher->demand_pool : fetcher->ahead_pool, &ticket->job));
+    request->holders++;
+    *(demand ? &request->demanded : &request->ahead) = true;
+    return 0;
+}
+
+static void join(struct want *want, struct flight *flight)
+{
+    struct request *request = flight->request;
+
+    want->flight = flight;
+    request->holders++;
+    request->readers++;
+    if (!request->started && !request->demanded)
+        (void)queue(request, true); /* if not, it keeps its place in the other queue */
+}
+
+static void leave(struct want *want)
+{
+    if (!want->flight)
+        return;
+    want->flight->request->readers--;
+    release(TAKE(want->flight)->request);
+}
+
+static uint32_t end_of(const struct object_ref *ref)
+{
+    return ref->offset + ref->stored;
+}
+
+/* How many of the sorted wants can share the first one's request, and where that would end. */
+static size_t count_neighbours(struct fetcher *fetcher, const struct want *wants, size_t count,
+                               uint32_t *end)
+{
+    const struct object_ref *first = wants[0].ref;
+    size_t taken = 1;
+
+    for (*end = end_of(first); taken < count; taken++) {
+        const struct object_ref *next = wants[taken].ref;
+        if (wants[taken].flight || pack_id_compare(&next->pack, &first->pack) != 0 ||
+            next->offset > *end + GAP_MAX || end_of(next) - first->offset > REQUEST_SIZE_MAX ||
+            find_flight(fetcher, next))
+            break;
+        *end = (uint32_t)max_u64(*end, end_of(next));
+    }
+    return taken;
+}
+
+static int launch(struct fetcher *fetcher, struct want *wants, size_t count, uint32_t end,
+                  bool demand)
+{
+    SCOPED_FREE struct request *made = calloc(1, sizeof(*made) + count * sizeof(struct flight));
+
+    if (!made)
+        return fail_memory();
+    made->fetcher = fetcher;
+    TRY(queue(made, demand));
+
+    struct request *request = TAKE(made);
+    request->offset = wants[0].ref->offset;
+    request->size = end - request->offset;
+    request->count = count;
+    fetcher->bytes_in_flight += request->size;
+    for (size_t i = 0; i < count; i++) {
+        struct flight *flight = &request->flights[i];
+        *flight = (struct flight){*wants[i].ref, request};
+        /* A flight that is not in the table is only not shared. */
+        (void)table_put_pointer(&fetcher->flights, table_key_of(flight->ref.hash.bytes), flight);
+        if (demand)
+            join(&wants[i], flight);
+    }
+    return 0;
+}
+
+/* The rest take the lock themselves. */
+
+/* False if another thread has it, or if all who wanted it have gone. */
+static bool begin_request(struct request *request)
+{
+    LOCKED(&request->fetcher->lock);
+    if (request->started)
+        return false;
+    request->started = true;
+    if (!request->ahead && !request->readers)
+        land(request);
+    return !request->done;
+}
+
+static struct span stored_form(const struct flight *flight)
+{
+    const struct request *request = flight->request;
+
+    return span_of(request->data + (flight->ref.offset - request->offset), flight->ref.stored);
+}
+
+static int transfer(struct request *request)
+{
+    struct cache *cache = request->fetcher->cache;
+
+    request->data = malloc(request->size);
+    if (!request->data)
+        return fail_memory();
+    TRY(store_read(request->fetcher->store, pack_key(&request->flights[0].ref.pack).text,
+                   request->offset, request->data, request->size));
+    for (size_t i = 0; i < request->count; i++)
+        cache->ops->put(cache, &request->flights[i].ref.hash, stored_form(&request->flights[i]),
+                        CACHE_AHEAD);
+    return 0;
+}
+
+static void run_ticket(struct job *job)
+{
+    struct request *request = CONTAINER_OF(job, struct ticket, job)->request;
+    bool mine = begin_request(request);
+
+    if (mine)
+        error_save(&request->error, transfer(request));
+    LOCKED(&request->fetcher->lock);
+    if (mine)
+        land(request);
+    release(request);
+}
+
+static int compare_places(const void *a, const void *b)
+{
+    const struct object_ref *x = ((const struct want *)a)->ref, *y = ((const struct want *)b)->ref;
+    int order = pack_id_compare(&x->pack, &y->pack);
+
+    return order ? order : compare_u64(x->offset, y->offset);
+}
+
+/* Puts in flight all that is not. A demand then holds a flight for each want. */
+static int launch_all(struct wants *wants, bool demand)
+{
+    struct fetcher *fetcher = wants->fetcher;
+
+    ARRAY_SORT(&wants->list, compare_places);
+    LOCKED(&fetcher->lock);
+    for (size_t i = 0, taken; i < wants->list.count; i += taken) {
+        struct want *want = &wants->list.items[i];
+        struct flight *flight = want->flight ? NULL : find_flight(fetcher, want->ref);
+        uint32_t end;
+        taken = 1;
+        if (flight && demand)
+            join(want, flight);
+        if (flight || want->flight)
+            continue;
+        taken = count_neighbours(fetcher, want, wants->list.count - i, &end);
+        if (demand || fetcher->bytes_in_flight + end - want->ref->offset <= fetcher_window(fetcher))
+            TRY(launch(fetcher, want, taken, end, demand));
+    }
+    return 0;
+}
+
+static void wants_free(struct wants *wants)
+{
+    if (wants->list.count) {
+        LOCKED(&wants->fetcher->lock);
+        for (size_t i = 0; i < wants->list.count; i++)
+            leave(&wants->list.items[i]);
+    }
+    free(wants->list.items);
+}
+
+static bool is_in_flight(struct fetcher *fetcher, const struct object_ref *ref)
+{
+    LOCKED(&fetcher->lock);
+    return find_flight(fetcher, ref);
+}
+
+void fetcher_ahead(struct fetcher *fetcher, const struct object_ref *refs, size_t count)
+{
+    SCOPED(wants_free) struct wants wants = {.fetcher = fetcher};
+    struct cache *cache = fetcher->cache;
+
+    for (const struct object_ref *ref = refs; ref < refs + count; ref++)
+        if (!is_in_flight(fetcher, ref) && !cache->ops->touch(cache, &ref->hash, CACHE_AHEAD) &&
+            ARRAY_PUSH(&wants.list, (struct want){ref}) != 0)
+            return;
+    (void)launch_all(&wants, false);
+}
+
+static bool poll_room(struct fetcher *fetcher)
+{
+    LOCKED(&fetcher->lock);
+    if (fetcher->bytes_in_flight > fetcher_window(fetcher) / 2)
+        clock_wait(&fetcher->landed, &fetcher->lock, WAIT_POLL_MILLIS);
+    return fetcher->bytes_in_flight <= fetcher_window(fetcher) / 2;
+}
+
+int fetcher_await_room(struct fetcher *fetcher)
+{
+    do
+        TRY(wait_check());
+    while (!poll_room(fetcher));
+    return 0;
+}
+
+/* The state of one fetcher_read(). */
+struct reading {
+    struct fetch *fetch;
+    struct wants wants;
+    struct buf stored;
+    uint8_t *plain;
+    bool missed;
+};
+
+static void reading_free(struct reading *reading)
+{
+    wants_free(&reading->wants);
+    buf_free(&reading->stored);
+    free(reading->plain);
+}
+
+static int deliver(struct reading *reading, const struct object_ref *ref)
+{
+    struct fetch *fetch = reading->fetch;
+
+    if (!fetch->deliver)
+        return 0;
+    return fetch->deliver(fetch, (size_t)(ref - fetch->refs), span_of(reading->plain, ref->size));
+}
+
+static int keep(struct reading *reading, const struct object_ref *ref, struct span stored)
+{
+    struct cache *cache = reading->wants.fetcher->cache;
+
+    if (cache->ops->touch(cache, &ref->hash, reading->fetch->use))
+        return 0;
+    return cache->ops->put(cache, &ref->hash, stored, reading->fetch->use);
+}
+
+/* EIO means that the bytes are not the object's, and that the cache no longer has them. */
+static int verify(struct reading *reading, const struct object_ref *ref, struct span stored)
+{
+    struct cache *cache = reading->wants.fetcher->cache;
+    int rc = object_verify(reading->fetch->keys, ref, stored, reading->plain);
+
+    if (rc == -EIO)
+        cache->ops->drop(cache, &ref->hash);
+    return rc;
+}
+
+/* ENODATA if the cache has no good copy. */
+static int read_cached(struct reading *reading, const struct object_ref *ref)
+{
+    struct cache *cache = reading->wants.fetcher->cache;
+
+    buf_clear(&reading->stored);
+    bool found = cache->ops->get(cache, &ref->hash, &reading->stored);
+    TRY(buf_check(&reading->stored));
+    int rc = found ? verify(reading, ref, buf_span(&reading->stored)) : -EIO;
+    if (rc)
+        return rc == -EIO ? -ENODATA : rc;
+    return reading->fetch->use == CACHE_PIN ? keep(reading, ref, buf_span(&reading->stored)) : 0;
+}
+
+/* Flights come first: one that lands meanwhile is in the cache before it leaves the table. */
+static int begin_object(struct reading *reading, const struct object_ref *ref)
+{
+    struct wants *wants = &reading->wants;
+
+    TRY(ARRAY_PUSH(&wants->list, (struct want){ref}));
+    {
+        LOCKED(&wants->fetcher->lock);
+        struct flight *flight = find_flight(wants->fetcher, ref);
+        if (flight) {
+            join(&wants->list.items[wants->list.count - 1], flight);
+            return 0;
+        }
+    }
+    int rc = read_cached(reading, ref);
+    if (rc == -ENODATA) {
+        reading->missed = true;
+        return 0;
+    }
+    wants->list.count--;
+    return rc ? rc : deliver(reading, ref);
+}
+
+static bool poll_landed(const struct request *request)
+{
+    LOCKED(&request->fetcher->lock);
+    if (!request->done)
+        clock_wait(&request->fetcher->landed, &request->fetcher->lock, WAIT_POLL_MILLIS);
+    return request->done;
+}
+
+static int await_flight(const struct flight *flight)
+{
+    const struct error *error = &flight->request->error;
+
+    while (!poll_landed(flight->request))
+        TRY(wait_check());
+    if (error->code == -ENOENT)
+        return fail(EIO, "%s: the base is damaged, or gc has removed it", error->text);
+    if (error->code)
+        return fail(error->code == -ENOMEM ? ENOMEM : EIO, "%s", error->text);
+    return 0;
+}
+
+static int finish_object(struct reading *reading, const struct want *want)
+{
+    const struct flight *flight = want->flight;
+    int rc = verify(reading, want->ref, stored_form(flight));
+
+    if (rc == -EIO)
+        return fail_in(rc, "%s/%s is damaged at offset %u",
+                       shown(store_url(reading->wants.fetcher->store)).text,
+                       pack_key(&flight->ref.pack).text, flight->ref.offset);
+    TRY(rc);
+    TRY(keep(reading, want->ref, stored_form(flight)));
+    return deliver(reading, want->ref);
+}
+
+/*
+ * A request that someone else began may give up just after this reader has joined it. The reader
+ * then asks again for the rest, which is owed most of its own time.
+ */
+static int finish_objects(struct reading *reading)
+{
+    struct wants *wants = &reading->wants;
+    uint64_t retry_until = clock_millis() + wants->fetcher->timeout_millis / 2;
+
+    wait_begin();
+    for (size_t i = 0; i < wants->list.count; i++) {
+        SCOPED(wants_free) struct wants again = {.fetcher = wants->fetcher};
+        const struct want *want = &wants->list.items[i];
+        int rc = await_flight(want->flight);
+        if (rc == -EIO && clock_millis() < retry_until) {
+            TRY(ARRAY_PUSH(&again.list, (struct want){want->ref}));
+            TRY(launch_all(&again, true));
+            want = again.list.items;
+            rc = await_flight(want->flight);
+        }
+        TRY(rc ? rc : finish_object(reading, want));
+    }
+    return 0;
+}
+
+int fetcher_read(struct fetcher *fetcher, struct fetch *fetch)
+{
+    SCOPED(reading_free) struct reading reading = {.fetch = fetch, .wants.fetcher = fetcher};
+    size_t largest = 1;
+
+    for (size_t i = 0; i < fetch->count; i++)
+        largest = max_u64(largest, fetch->refs[i].size);
+    reading.plain = malloc(largest);
+    if (!reading.plain)
+        return fail_memory();
+    for (size_t i = 0; i < fetch->count; i++)
+        TRY(begin_object(&reading, &fetch->refs[i]));
+    if (!reading.wants.list.count)
+        return 0;
+    TRY(launch_all(&reading.wants, true));
+    if (reading.missed && fetch->missed)
+        fetch->missed(fetch);
+    return finish_objects(&reading);
+}

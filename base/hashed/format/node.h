@@ -1,0 +1,56 @@
+/*
+ * A node of the metadata tree: sorted records. In a leaf (level 0) they are those of record.h.
+ * Above, each holds the first key of a child and a reference to it.
+ */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "base/hashed/format/object.h"
+
+enum {
+    NODE_LEVEL_MAX = 15,
+    RECORD_KEY_MAX = 9 + 8 + NAME_SIZE_MAX,
+};
+
+struct node_slot {
+    uint32_t key_at;
+    uint32_t key_size;
+    uint32_t value_at;
+    uint32_t value_size;
+};
+
+/* It never changes, and is freed with its last holder. */
+struct node {
+    atomic_uint holders;
+    unsigned level;
+    size_t count; /* at least 1 */
+    size_t memory;
+    const uint8_t *bytes;
+    struct node_slot slots[];
+};
+
+int node_decode(struct span plain, struct node **node);
+struct node *node_hold(struct node *node);
+void node_release(struct node *node);
+DEFINE_SCOPED(struct node *, node_release)
+#define SCOPED_NODE SCOPED(node_release_scoped) struct node
+
+static inline struct span node_key(const struct node *node, size_t index)
+{
+    return span_of(node->bytes + node->slots[index].key_at, node->slots[index].key_size);
+}
+
+static inline struct span node_value(const struct node *node, size_t index)
+{
+    return span_of(node->bytes + node->slots[index].value_at, node->slots[index].value_size);
+}
+
+/* The index of the first record at or after `key`; `count` if there is none. */
+size_t node_seek(const struct node *node, struct span key);
+/* The index of the child where `key` belongs. */
+size_t node_route(const struct node *node, struct span key);
+struct object_ref node_child(const struct node *node, size_t index);
+
+/* Encodes a node into an empty buffer, one record at a time and in order. */
+void node_append(struct buf *node, unsigned level, struct span key, struct span value);

@@ -1,0 +1,18 @@
+core_sources += files(
+  'address.c',
+  'ahead.c',
+  'btree.c',
+  'compare.c',
+  'fetcher.c',
+  'format/keys.c',
+  'format/node.c',
+  'format/object.c',
+  'format/pack.c',
+  'format/record.c',
+  'format/root.c',
+  'memo.c',
+  'memory_cache.c',
+  'prefetch.c',
+  'reader.c',
+  'tree.c',
+)

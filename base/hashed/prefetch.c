@@ -1,0 +1,265 @@
+/* Filling the cache before anyone reads: chosen inodes, the start-up profile, and small trees. */
+#include "base/hashed/ahead.h"
+#include "base/hashed/btree.h"
+#include "common/wait.h"
+
+enum {
+    BATCH_BYTES_MAX = 16 << 20,
+    BATCH_OBJECTS_MAX = 8192,
+    PROFILE_BATCH_BYTES = 2 << 20, /* smaller, to keep the order */
+    SMALL_TREE_INODES = 100000,
+    SMALL_TREE_BYTES = 16 << 20,
+    KEY_SIZE = 17, /* of an extent */
+};
+
+/* Key ranges, with the bytes of their keys. */
+struct key_ranges {
+    struct key_range *items;
+    size_t count;
+    uint8_t *keys;
+};
+
+#define SCOPED_KEY_RANGES SCOPED(key_ranges_free) struct key_ranges
+
+static void key_ranges_free(struct key_ranges *ranges)
+{
+    free(ranges->items);
+    free(ranges->keys);
+}
+
+static int key_ranges_reserve(struct key_ranges *ranges, size_t count)
+{
+    ranges->items = calloc(count + 1, sizeof(*ranges->items));
+    ranges->keys = calloc(count + 1, (size_t)2 * KEY_SIZE);
+    return ranges->items && ranges->keys ? 0 : fail_memory();
+}
+
+/* In ascending order of `from`. Ranges that overlap are joined. */
+static void key_ranges_add(struct key_ranges *ranges, struct record_key from,
+                           struct record_key until)
+{
+    struct key_range *last = ranges->count ? &ranges->items[ranges->count - 1] : NULL;
+
+    if (!last || span_compare(KEY_SPAN(from), last->until) > 0) {
+        uint8_t *room = ranges->keys + ranges->count * 2 * KEY_SIZE;
+        last = &ranges->items[ranges->count++];
+        last->from = span_of(memcpy(room, from.bytes, from.size), from.size);
+    }
+    uint8_t *room = ranges->keys + (ranges->count * 2 - 1) * KEY_SIZE;
+    if (span_compare(KEY_SPAN(until), last->until) > 0)
+        last->until = span_of(memcpy(room, until.bytes, until.size), until.size);
+}
+
+/* Chunks that are fetched together. */
+struct batch {
+    ARRAY(struct object_ref) chunks;
+    struct hashed *base;
+    enum cache_use use;
+    bool in_background; /* leaves the chunks in flight, and verifying them to their readers */
+    uint64_t bytes;
+    uint64_t plain_bytes;
+    uint64_t done; /* plain bytes, like `total` */
+    uint64_t total;
+    uint64_t stored_so_far;
+};
+
+static int batch_flush(struct batch *batch)
+{
+    struct hashed *base = batch->base;
+    struct fetch fetch = {base->keys, batch->chunks.items, batch->chunks.count, batch->use};
+
+    if (batch->in_background) {
+        TRY(fetcher_await_room(base->fetcher));
+        fetcher_ahead(base->fetcher, fetch.refs, fetch.count);
+    } else {
+        TRY(fetcher_read(base->fetcher, &fetch));
+    }
+    batch->done += batch->plain_bytes;
+    if (batch->total)
+        wait_progress("fetching", min_u64(batch->done, batch->total), batch->total);
+    batch->chunks.count = batch->bytes = batch->plain_bytes = 0;
+    return wait_check();
+}
+
+static int batch_add(struct batch *batch, const struct object_ref *chunk)
+{
+    uint64_t limit = min_u64(batch->in_background ? PROFILE_BATCH_BYTES : BATCH_BYTES_MAX,
+                             fetcher_window(batch->base->fetcher) / 2);
+
+    batch->plain_bytes += chunk->size;
+    if (!chunk->stored)
+        return 0;
+    TRY(ARRAY_PUSH(&batch->chunks, *chunk));
+    batch->bytes += chunk->stored;
+    batch->stored_so_far += chunk->stored;
+    return batch->bytes >= limit || batch->chunks.count == BATCH_OBJECTS_MAX ? batch_flush(batch)
+                                                                             : 0;
+}
+
+static int add_size(void *context, const struct record *record)
+{
+    struct batch *batch = context;
+
+    if (record->kind == RECORD_INODE && S_ISREG(record->attr.mode))
+        batch->total += record->attr.allocated;
+    return 0;
+}
+
+static int add_record(void *context, const struct record *record)
+{
+    return record->kind == RECORD_EXTENT ? batch_add(context, &record->chunk) : 0;
+}
+
+static int compare_inos(const void *a, const void *b)
+{
+    return compare_u64(*(const uint64_t *)a, *(const uint64_t *)b);
+}
+
+/* The records of each inode, up to those of one kind. */
+static int ranges_of_inodes(const uint64_t *inos, size_t count, enum record_kind until,
+                            struct key_ranges *ranges)
+{
+    TRY(key_ranges_reserve(ranges, count));
+    for (size_t i = 0; i < count; i++)
+        key_ranges_add(ranges, key_of_kind(inos[i], RECORD_INODE), key_of_kind(inos[i], until));
+    return 0;
+}
+
+int hashed_fetch(struct tree *tree, const uint64_t *inos, size_t count, enum cache_use use)
+{
+    SCOPED_ARRAY struct batch batch = {.base = hashed_of(tree), .use = use};
+    SCOPED_KEY_RANGES ranges = {0};
+
+    if (!batch.base)
+        return 0;
+    TRY(hashed_keep_root(batch.base, use));
+    if (count == 0)
+        return 0;
+    SCOPED_FREE uint64_t *sorted = calloc(count, sizeof(*sorted));
+    if (!sorted)
+        return fail_memory();
+    qsort(memcpy(sorted, inos, count * sizeof(*sorted)), count, sizeof(*sorted), compare_inos);
+    TRY(ranges_of_inodes(sorted, count, RECORD_KINDS, &ranges));
+
+    struct btree_walk walk = {ranges.items, ranges.count, use, .visit = add_size,
+                              .context = &batch};
+    TRY(btree_walk(batch.base, &walk));
+    walk.visit = add_record;
+    TRY(btree_walk(batch.base, &walk));
+    return batch_flush(&batch);
+}
+
+int hashed_fetch_inodes(struct hashed *base, const uint64_t *inos, size_t count)
+{
+    SCOPED_KEY_RANGES ranges = {0};
+
+    TRY(ranges_of_inodes(inos, count, RECORD_ENTRY, &ranges));
+    return btree_walk(base, &(struct btree_walk){ranges.items, ranges.count, CACHE_AHEAD});
+}
+
+static int compare_reads(const void *a, const void *b)
+{
+    const struct read_range *x = a, *y = b;
+
+    return x->ino != y->ino ? compare_u64(x->ino, y->ino) : compare_u64(x->offset, y->offset);
+}
+
+/* Brings in the nodes that list the chunks under some reads. */
+static int fetch_extent_nodes(struct hashed *base, const struct read_range *reads, size_t count)
+{
+    SCOPED_KEY_RANGES ranges = {0};
+    SCOPED_FREE struct read_range *sorted = calloc(count, sizeof(*sorted));
+
+    if (!sorted)
+        return fail_memory();
+    qsort(memcpy(sorted, reads, count * sizeof(*sorted)), count, sizeof(*sorted), compare_reads);
+    TRY(key_ranges_reserve(&ranges, count));
+    for (const struct read_range *read = sorted; read < sorted + count; read++) {
+        uint64_t start = sub_floor(read->offset, OBJECT_SIZE_MAX);
+        key_ranges_add(&ranges,
+                       start ? key_of_number(read->ino, RECORD_EXTENT, start)
+                             : key_of_kind(read->ino, RECORD_INODE),
+                       key_of_number(read->ino, RECORD_EXTENT, read->offset + read->length));
+    }
+    return btree_walk(base, &(struct btree_walk){ranges.items, ranges.count, CACHE_AHEAD});
+}
+
+/* Stops before what is fetched first would be pushed out of the cache again. */
+static int add_extent(void *context, UNUSED uint64_t offset, const struct object_ref *chunk)
+{
+    struct batch *batch = context;
+
+    return batch->stored_so_far > batch->base->cache->limit / 2 ? STOP : batch_add(batch, chunk);
+}
+
+static int add_reads(struct batch *batch, const struct read_range *reads, size_t count)
+{
+    if (count == 0)
+        return 0;
+    TRY(fetch_extent_nodes(batch->base, reads, count));
+    for (const struct read_range *read = reads; read < reads + count; read++)
+        TRY(hashed_extents(batch->base, read->ino, read->offset, read->length, add_extent, batch));
+    return batch_flush(batch);
+}
+
+int hashed_fetch_reads(struct hashed *base, const struct read_range *reads, size_t count)
+{
+    SCOPED_ARRAY struct batch batch = {.base = base, .use = CACHE_AHEAD};
+
+    return ignore_stop(add_reads(&batch, reads, count));
+}
+
+static int add_profile_record(void *context, const struct record *record)
+{
+    struct read_range reads[PROFILE_READS_MAX];
+    size_t count;
+
+    TRY(profile_decode(record->value, reads, &count));
+    return add_reads(context, reads, count);
+}
+
+/* Like all work in the background it fails in silence: a reader meets the same error, if any. */
+static void load_profile(struct job *job)
+{
+    struct hashed *base = CONTAINER_OF(job, struct hashed, warm_jobs[0]);
+    SCOPED_ARRAY struct batch batch = {.base = base, .use = CACHE_AHEAD, .in_background = true};
+    struct record_key until = key_of_kind(PROFILE_INO + 1, RECORD_INODE);
+
+    (void)btree_scan(base, (struct key_range){.until = KEY_SPAN(until)}, add_profile_record,
+                     &batch);
+}
+
+/* Leaves out nodes that hold nothing but the extents of one large file. */
+static int choose_node(void *context, const struct object_ref *ref, struct key_range keys)
+{
+    uint64_t *budget = context;
+
+    if (ref->stored > *budget ||
+        (key_kind(keys.from) == RECORD_EXTENT && key_ino(keys.from) == key_ino(keys.until)))
+        return STOP;
+    *budget -= ref->stored;
+    return 0;
+}
+
+static void load_small_tree(struct job *job)
+{
+    struct hashed *base = CONTAINER_OF(job, struct hashed, warm_jobs[1]);
+    uint64_t budget = min_u64(SMALL_TREE_BYTES, fetcher_window(base->fetcher));
+    struct btree_walk walk = {.use = CACHE_AHEAD, .enter = choose_node, .context = &budget};
+
+    if (hashed_load(base) == 0 && base->root.inodes <= SMALL_TREE_INODES)
+        (void)btree_walk(base, &walk);
+}
+
+void hashed_warm(struct tree *tree)
+{
+    struct hashed *base = hashed_of(tree);
+
+    if (!base || atomic_exchange(&base->warmed, true))
+        return;
+    ahead_enable(base->ahead);
+    base->warm_jobs[0].run = load_profile;
+    base->warm_jobs[1].run = load_small_tree;
+    for (size_t i = 0; i < COUNT_OF(base->warm_jobs); i++)
+        (void)pool_submit(base->background, &base->warm_jobs[i]);
+}

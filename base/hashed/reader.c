@@ -1,0 +1,124 @@
+/* Opening and closing a hashed base, and getting its root. */
+#include "base/hashed/reader.h"
+
+#include "base/hashed/ahead.h"
+#include "base/hashed/memory_cache.h"
+#include "common/text.h"
+
+enum {
+    OWN_CACHE_SIZE = 64 << 20,
+    BACKGROUND_THREADS = 6
+};
+
+static int open_parts(struct hashed *base, const char *url, const struct access *access)
+{
+    uint64_t timeout =
+        access && access->timeout_millis ? access->timeout_millis : STORE_TIMEOUT_MILLIS;
+
+    TRY(keys_load(access, &base->given_keys));
+    TRY(store_open(url, access, &base->store));
+    if (!base->cache) {
+        TRY(memory_cache_create(OWN_CACHE_SIZE, &base->own_cache));
+        base->cache = base->own_cache;
+    }
+    TRY(fetcher_create(base->store, base->cache, timeout, &base->fetcher));
+    TRY(pool_create(BACKGROUND_THREADS, &base->background));
+    TRY(ahead_create(base, &base->ahead));
+    if (base->own_cache)
+        ahead_enable(base->ahead);
+    return 0;
+}
+
+int hashed_open(const char *url, const struct hash *id, const struct access *access,
+                struct cache *cache, struct hashed **base)
+{
+    SCOPED_HASHED *made = calloc(1, sizeof(*made));
+
+    if (!made)
+        return fail_memory();
+    made->tree.ops = &hashed_tree_ops;
+    made->id = *id;
+    made->cache = cache;
+    memo_init(&made->memo);
+    pthread_mutex_init(&made->root_lock, NULL);
+    TRY(open_parts(made, url, access));
+    *base = TAKE(made);
+    return 0;
+}
+
+void hashed_close(struct hashed *base)
+{
+    pool_destroy_scoped(&base->background);
+    if (base->fetcher)
+        fetcher_destroy(base->fetcher);
+    if (base->ahead)
+        ahead_destroy(base->ahead);
+    memory_cache_destroy_scoped(&base->own_cache);
+    store_close_scoped(&base->store);
+    keys_free(base->given_keys);
+    root_free(&base->root);
+    memo_free(&base->memo);
+    pthread_mutex_destroy(&base->root_lock);
+    free(base);
+}
+
+struct hashed *hashed_of(struct tree *tree)
+{
+    return tree->ops == &hashed_tree_ops ? CONTAINER_OF(tree, struct hashed, tree) : NULL;
+}
+
+/* To a tree's callers ENOENT, ESTALE or EACCES would be about the file that they asked for. */
+static int as_tree_error(int rc)
+{
+    if (rc == 0 || rc == -EINTR || rc == -ENOMEM || rc == -ENOKEY || rc == -EKEYREJECTED)
+        return rc;
+    return fail(EIO, "%s", error_text(rc));
+}
+
+static int get_root(struct hashed *base, enum cache_use use, struct root *root)
+{
+    SCOPED_BUF stored = {0};
+    struct cache *cache = base->cache;
+
+    if (cache->ops->get(cache, &base->id, &stored)) {
+        TRY(buf_check(&stored));
+        int rc = root_decode(base->given_keys, &base->id, buf_span(&stored), root);
+        if (rc == 0)
+            return cache->ops->touch(cache, &base->id, use)
+                       ? 0
+                       : cache->ops->put(cache, &base->id, buf_span(&stored), use);
+        if (rc != -EIO)
+            return as_tree_error(fail_in(rc, "the base in %s", shown(store_url(base->store)).text));
+        cache->ops->drop(cache, &base->id);
+    }
+    buf_clear(&stored);
+    TRY(as_tree_error(root_fetch(base->store, base->given_keys, &base->id, &stored, root)));
+    return cache->ops->put(cache, &base->id, buf_span(&stored), use);
+}
+
+int hashed_keep_root(struct hashed *base, enum cache_use use)
+{
+    SCOPED_ROOT root = {0};
+
+    TRY(get_root(base, use, &root));
+    LOCKED(&base->root_lock);
+    if (!base->loaded) {
+        base->root = root;
+        root.top = NULL;
+        base->keys = root.encrypted ? base->given_keys : NULL;
+        base->loaded = true;
+    }
+    return 0;
+}
+
+int hashed_load(struct hashed *base)
+{
+    return base->loaded ? 0 : hashed_keep_root(base, CACHE_DEMAND);
+}
+
+int hashed_probe(struct tree *tree, uint64_t timeout_millis)
+{
+    struct hashed *base = hashed_of(tree);
+
+    return base ? store_probe(base->store, root_key(&base->id).text, timeout_millis) : 0;
+}

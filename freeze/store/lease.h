@@ -1,0 +1,28 @@
+/*
+ * Keeps gc apart from those who write. Each side puts its lease in the store and then looks for
+ * the other's, so at least one sees the other. Any number of writers run together.
+ */
+#pragma once
+
+#include "base/store/store.h"
+
+struct lease;
+
+/* Waits until no gc is deleting. */
+int lease_for_writing(struct store *store, struct lease **lease);
+/* Breaks the leases of dead writers. EBUSY if live ones are still there after `patience_millis`. */
+int lease_for_deleting(struct store *store, uint64_t patience_millis, struct lease **lease);
+void lease_release(struct lease *lease);
+DEFINE_SCOPED(struct lease *, lease_release)
+#define SCOPED_LEASE SCOPED(lease_release_scoped) struct lease
+
+/* For a writer, by asking the store: ENOLCK if a gc has broken the lease. */
+int lease_confirm(struct lease *lease);
+/* For gc, by the clock: ENOLCK unless it is certain that no writer takes the lease for dead. */
+int lease_check_fresh(struct lease *lease);
+
+/*
+ * Deletes an object on the way out. It works when the thread is cancelled too, gives up soon on a
+ * silent store, and leaves the thread's error for the caller to tell.
+ */
+bool lease_tidy(struct store *store, const char *key);

@@ -1,0 +1,19 @@
+/* Writing a whole tree as a new metadata tree. */
+#pragma once
+
+#include "freeze/write/content.h"
+
+/* Embed it to add context. */
+struct copy {
+    struct writer *writer;
+    struct tree *source;
+    const char *const *excludes; /* may be NULL */
+    /* The source's numbers, or else those of the same paths in `previous`, which may be NULL. */
+    bool keep_numbers;
+    struct hashed *previous;
+    /* Prepares a file's content, and makes its offers. NULL offers the source's own chunks. */
+    int (*offer)(struct copy *copy, struct content *content);
+};
+
+/* Link counts come from the names that are copied. An error from the source names the path. */
+int copy_tree(struct copy *copy);
