@@ -5,6 +5,7 @@ program_sources = files(
   'cli/json.c',
   'cli/manual.c',
   'cli/moment.c',
+  'cli/namespace.c',
   'cli/options.c',
   'cli/paths.c',
   'cli/relay.c',
@@ -18,6 +19,7 @@ program_sources = files(
   'control/channel.c',
   'control/listener.c',
   'fuse/kernel.c',
+  'fuse/recorder.c',
 )
 program_sources += files(
   'cli/commands/completion.c',
