@@ -26,7 +26,7 @@ static int hold_entry(struct mount *mount, uint64_t ino, struct fuse_entry_param
         TRY(volume_hold(mount->volume, ino, &generation));
     int rc = tree_getattr(mount->tree, ino, &attr);
     if (rc == 0)
-        *entry = entry_of(&attr, generation);
+        *entry = entry_of(mount, &attr, generation);
     else if (!mount->options.view)
         volume_let_go(mount->volume, ino, 1);
     return rc;
@@ -40,7 +40,7 @@ static int find_in_past(fuse_req_t req, const struct node *dir, const char *name
     if (node_is_index(dir) && !request_is_privileged(req))
         return fail_plain(EACCES);
     TRY(past_lookup(dir, name, &attr));
-    *entry = entry_of(&attr, 0);
+    *entry = entry_of(request_mount(req), &attr, 0);
     if (node_is_index(dir))
         entry->entry_timeout = 0;
     return 0;
@@ -58,7 +58,7 @@ static int find_in_present(struct mount *mount, uint64_t dir, const char *name,
     *entry = (struct fuse_entry_param){.entry_timeout = id_timeout(dir)};
     if (dir == ROOT_INO && strcmp(name, PAST_NAME) == 0) {
         past_top(mount->past, &attr);
-        *entry = entry_of(&attr, 0);
+        *entry = entry_of(mount, &attr, 0);
     }
     return 0;
 }

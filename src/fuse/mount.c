@@ -127,6 +127,7 @@ int mount_open(struct volume *volume, const char *dir, const struct mount_option
     *made = (struct mount){.volume = volume,
                            .tree = options->view ? view_tree(options->view) : volume_tree(volume),
                            .options = *options,
+                           .recorder = RECORDER_INITIALIZER,
                            .lock = PTHREAD_MUTEX_INITIALIZER};
     made->options.read_only |= options->view != NULL;
     error_save(&failure, start(made, dir));
@@ -194,6 +195,7 @@ void mount_close(struct mount *mount)
     if (mount->past)
         past_destroy(mount->past);
     table_free(&mount->rewritten);
+    recorder_free(&mount->recorder);
     free(mount);
 }
 
@@ -210,4 +212,9 @@ dev_t mount_device(const struct mount *mount)
 const struct mount_options *mount_options(const struct mount *mount)
 {
     return &mount->options;
+}
+
+struct recorder *mount_recorder(struct mount *mount)
+{
+    return &mount->recorder;
 }

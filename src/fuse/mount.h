@@ -3,6 +3,7 @@
 
 #include "delta/history.h"
 #include "src/control/address.h"
+#include "src/fuse/recorder.h"
 
 struct mount;
 
@@ -10,6 +11,7 @@ struct mount_options {
     const char *source;       /* the volume file's absolute path, for the mount table */
     const char *kernel_flags; /* "allow_other,noatime", or NULL */
     bool read_only;
+    bool owns_all;     /* every file appears to be this process's user's, for a replay */
     struct view *view; /* shown read-only in place of the present, unless NULL; the caller's */
     /* Reads the names under .deltafs/at/. */
     int (*find_version)(struct volume *volume, const char *text, uint64_t *version);
@@ -36,3 +38,4 @@ const char *mount_dir(const struct mount *mount);
 /* The st_dev of its files. */
 dev_t mount_device(const struct mount *mount);
 const struct mount_options *mount_options(const struct mount *mount);
+struct recorder *mount_recorder(struct mount *mount);

@@ -20,7 +20,7 @@ static int get_attributes(fuse_req_t req, uint64_t id)
     TRY(request_node(req, id, &node));
     TRY(tree_getattr(node.tree, node.ino, &attr));
     attr.ino = id;
-    struct stat status = stat_of(&attr);
+    struct stat status = stat_of(request_mount(req), &attr);
     fuse_reply_attr(req, &status, id_timeout(id));
     return 0;
 }

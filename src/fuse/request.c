@@ -88,16 +88,17 @@ struct caller request_caller(fuse_req_t req)
     return (struct caller){.uid = context->uid,
                            .gid = context->gid,
                            .umask = context->umask,
+                           .operation = recorder_find(&request_mount(req)->recorder, context->pid),
                            .clear_setid = request_facts()->clears_setid};
 }
 
-struct stat stat_of(const struct attr *attr)
+struct stat stat_of(const struct mount *mount, const struct attr *attr)
 {
     return (struct stat){.st_ino = attr->ino,
                          .st_mode = attr->mode,
                          .st_nlink = attr->nlink,
-                         .st_uid = attr->uid,
-                         .st_gid = attr->gid,
+                         .st_uid = mount->options.owns_all ? geteuid() : attr->uid,
+                         .st_gid = mount->options.owns_all ? getegid() : attr->gid,
                          .st_rdev = attr->rdev,
                          .st_size = (off_t)attr->size,
                          .st_blksize = BLOCK_SIZE,
@@ -112,9 +113,10 @@ double id_timeout(uint64_t id)
     return id_is_past(id) ? PAST_TIMEOUT : FOR_EVER;
 }
 
-struct fuse_entry_param entry_of(const struct attr *attr, uint64_t generation)
+struct fuse_entry_param entry_of(const struct mount *mount, const struct attr *attr,
+                                 uint64_t generation)
 {
     double timeout = id_timeout(attr->ino);
 
-    return (struct fuse_entry_param){attr->ino, generation, stat_of(attr), timeout, timeout};
+    return (struct fuse_entry_param){attr->ino, generation, stat_of(mount, attr), timeout, timeout};
 }

@@ -26,6 +26,7 @@ struct mount {
     struct loop *loop;
     struct past *past;
     struct volume_watcher watcher;
+    struct recorder recorder;
 
     pthread_mutex_t lock;
     struct table rewritten; /* inodes whose size the kernel may have wrong; guarded by `lock` */
@@ -47,11 +48,12 @@ int request_node(fuse_req_t req, uint64_t id, struct node *node);
 bool request_is_privileged(fuse_req_t req);
 struct caller request_caller(fuse_req_t req);
 
-struct stat stat_of(const struct attr *attr);
+struct stat stat_of(const struct mount *mount, const struct attr *attr);
 /* How long the kernel may keep what it hears of an inode, or of the entries in a directory. */
 double id_timeout(uint64_t id);
 /* For the attributes of an inode that is already held, with its id as its number. */
-struct fuse_entry_param entry_of(const struct attr *attr, uint64_t generation);
+struct fuse_entry_param entry_of(const struct mount *mount, const struct attr *attr,
+                                 uint64_t generation);
 
 void lookups_install(struct fuse_lowlevel_ops *ops);
 void reads_install(struct fuse_lowlevel_ops *ops);

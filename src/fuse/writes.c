@@ -39,7 +39,7 @@ static int reply_entry(fuse_req_t req, const struct change *change, const struct
     uint64_t generation;
 
     TRY(volume_hold(change->volume, attr->ino, &generation));
-    struct fuse_entry_param entry = entry_of(attr, generation);
+    struct fuse_entry_param entry = entry_of(change->mount, attr, generation);
     fuse_reply_entry(req, &entry);
     return 0;
 }
@@ -158,7 +158,7 @@ static int set_attributes(fuse_req_t req, uint64_t id, const struct stat *status
         }
     }
     TRY(volume_setattr(change.volume, &change.caller, id, &values, fields, &attr));
-    struct stat result = stat_of(&attr);
+    struct stat result = stat_of(change.mount, &attr);
     fuse_reply_attr(req, &result, id_timeout(id));
     return 0;
 }
