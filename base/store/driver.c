@@ -3,6 +3,47 @@
 
 #include <inttypes.h>
 
+#include "common/clock.h"
+
+const char *driver_variable(char *const *environment, const char *const *names)
+{
+    for (; *names; names++) {
+        size_t length = strlen(*names);
+        for (char *const *entry = environment; *entry; entry++)
+            if (strncmp(*entry, *names, length) == 0 && (*entry)[length] == '=' &&
+                (*entry)[length + 1])
+                return *entry + length + 1;
+    }
+    return NULL;
+}
+
+void driver_progress(struct store_call *call, uint64_t position)
+{
+    if (position > call->furthest) {
+        call->furthest = position;
+        call->progress_at = clock_millis();
+    }
+}
+
+size_t driver_restart(struct store_fetch *fetch)
+{
+    if (fetch->whole)
+        fetch->whole->size = fetch->start;
+    return fetch->done;
+}
+
+void driver_set_tag(struct store_tag *tag, const char *etag)
+{
+    /* A proxy that compresses replies marks their tags as weak. */
+    etag += strncmp(etag, "W/", 2) == 0 ? 2 : 0;
+    etag += etag[0] == '"';
+    size_t length = strspn(etag, DRIVER_ALPHANUMERIC "-_.:+/=~");
+
+    *tag = (struct store_tag){0};
+    if (length < sizeof(tag->text) && (!etag[length] || strcmp(etag + length, "\"") == 0))
+        memcpy(tag->text, etag, length);
+}
+
 bool driver_key_valid(const char *key)
 {
     size_t length = strlen(key);
@@ -37,6 +78,11 @@ int driver_fail_missing(void)
 int driver_fail_changed(void)
 {
     return fail(ESTALE, "someone else has changed the object");
+}
+
+int driver_fail_silent(void)
+{
+    return fail(EAGAIN, "the server does not answer");
 }
 
 int store_page_add(struct store_page *page, struct store_entry entry)

@@ -9,13 +9,18 @@
 
 #include "base/store/store.h"
 
+#define DRIVER_ALPHANUMERIC "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
+/* The tag of an object that exists, on a server that gave no usable ETag. */
+#define STORE_TAG_UNKNOWN "?"
+
 /* What one call keeps across its attempts. */
 struct store_call {
     const char *key; /* for a listing, the prefix */
     uint64_t timeout_millis;
-    uint64_t stall_millis; /* how long this attempt may go without moving a byte */
-    uint64_t furthest;     /* the most bytes that any attempt has moved */
-    uint64_t progress_at;  /* when `furthest` last grew, by clock_millis() */
+    uint64_t stall_millis;       /* how long this attempt may go without moving a byte */
+    uint64_t furthest;           /* the most bytes that any attempt has moved */
+    uint64_t progress_at;        /* when `furthest` last grew, by clock_millis() */
+    uint64_t retry_after_millis; /* the pause that the server has asked for */
 };
 
 /* A read of a range, or of a whole object if `whole` is set. */
@@ -25,6 +30,7 @@ struct store_fetch {
     size_t size; /* of the range, or the limit for a whole object */
     size_t done; /* bytes of the range that are in `out`; the next attempt continues there */
     struct buf *whole;
+    size_t start;          /* the size that `whole` had before the call */
     struct store_tag *tag; /* of a whole object; may be NULL */
 };
 
@@ -60,7 +66,7 @@ struct driver {
 };
 
 struct driver_setup {
-    const char *url;
+    const char *url;      /* outlives the driver */
     const char *location; /* the URL after "://" */
     char *const *environment;
     struct driver_meter *meter; /* outlives the driver */
@@ -68,7 +74,10 @@ struct driver_setup {
 
 typedef int driver_open_fn(const struct driver_setup *setup, struct driver **driver);
 
-driver_open_fn file_driver_open;
+driver_open_fn file_driver_open, s3_driver_open, web_driver_open;
+
+/* Puts the retry wrapper in front of a driver. On failure `driver` is as it was. */
+int retry_driver_wrap(struct driver **driver);
 
 static inline void driver_close(struct driver *driver)
 {
@@ -77,6 +86,17 @@ static inline void driver_close(struct driver *driver)
 
 DEFINE_SCOPED(struct driver *, driver_close)
 
+/* The first of these variables that is set and not empty, or NULL. */
+#define DRIVER_VARIABLE(environment, ...)                                                          \
+    driver_variable(environment, (const char *const[]){__VA_ARGS__, NULL})
+const char *driver_variable(char *const *environment, const char *const *names);
+
+/* Notes how far into the object this attempt has got. */
+void driver_progress(struct store_call *call, uint64_t position);
+/* Readies a fetch for an attempt, and says how much of a range is there already. */
+size_t driver_restart(struct store_fetch *fetch);
+/* Keeps an ETag without its quotes. One that could not be sent back leaves the tag empty. */
+void driver_set_tag(struct store_tag *tag, const char *etag);
 bool driver_key_valid(const char *key);
 void driver_count(struct driver_meter *meter, uint64_t sent, uint64_t received);
 /* The error for a range that the object does not hold. */
@@ -84,6 +104,7 @@ int driver_fail_short(const struct store_fetch *fetch);
 int driver_fail_large(const struct store_fetch *fetch);
 int driver_fail_missing(void);
 int driver_fail_changed(void);
+int driver_fail_silent(void);
 
 /* Copies the key. */
 int store_page_add(struct store_page *page, struct store_entry entry);

@@ -90,6 +90,7 @@ static int read_object(const char *path, struct store_fetch *fetch)
     }
     if (size > fetch->size)
         return driver_fail_large(fetch);
+    driver_restart(fetch);
     uint8_t *room = buf_extend(fetch->whole, size);
     TRY(buf_check(fetch->whole));
     TRY(io_read(fd, room, size, &fetch->done));

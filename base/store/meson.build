@@ -1,5 +1,29 @@
+core_libraries += [
+  dependency('expat'),
+  dependency('libcurl', version: '>=7.87'),
+  dependency('libssl', version: '>=3.0'),
+]
 core_sources += files(
   'driver.c',
   'file.c',
+  'http/client.c',
+  'http/transfer.c',
+  'http/trust.c',
+  'http/web.c',
+  'retry.c',
+  's3/bucket.c',
+  's3/config.c',
+  's3/ini.c',
+  's3/s3.c',
+  's3/sign.c',
+  's3/xml.c',
   'store.c',
 )
+
+# libs3 is loaded at run time, so only its header is needed here. Later versions differ in their ABI.
+if cc.has_header('libs3.h', required: get_option('libs3')) and get_option('libs3').require(
+    not cc.has_member('S3BucketContext', 'securityToken', prefix: '#include <libs3.h>'),
+    error_message: 'libs3 must be version 2.0').allowed()
+  core_sources += files('s3/libs3.c')
+  core_libraries += [dependency('dl'), declare_dependency(compile_args: '-DHAVE_LIBS3')]
+endif

@@ -19,6 +19,9 @@ static const struct {
     driver_open_fn *open;
 } transports[] = {
     {"file://", file_driver_open},
+    {"s3://", s3_driver_open},
+    {"http://", web_driver_open},
+    {"https://", web_driver_open},
 };
 
 static int open_driver(struct store *store, char *const *environment)
@@ -60,6 +63,7 @@ int store_open(const char *url, const struct access *access, struct store **stor
     opened->timeout_millis =
         access && access->timeout_millis ? access->timeout_millis : STORE_TIMEOUT_MILLIS;
     TRY(open_driver(opened, access && access->environment ? access->environment : environ));
+    TRY(retry_driver_wrap(&opened->driver));
     *store = TAKE(opened);
     return 0;
 }
@@ -124,14 +128,13 @@ int store_read(struct store *store, const char *key, uint64_t offset, void *out,
 int store_get(struct store *store, const char *key, size_t limit, struct buf *out,
               struct store_tag *tag)
 {
-    struct store_fetch fetch = {.size = limit, .whole = out, .tag = tag};
+    struct store_fetch fetch = {.size = limit, .whole = out, .start = out->size, .tag = tag};
     struct store_call call;
-    size_t start = out->size;
 
     TRY(begin_call(store, key, &call));
     int rc = store->driver->ops->get(store->driver, &call, &fetch);
     if (rc)
-        out->size = start;
+        out->size = fetch.start;
     if (rc && tag)
         *tag = (struct store_tag){0};
     return end_call(store, &call, rc);

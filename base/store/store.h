@@ -70,8 +70,8 @@ int store_probe(struct store *store, const char *key, uint64_t timeout_millis);
 /* Creates or replaces an object, atomically and durably. */
 int store_put(struct store *store, const char *key, struct span data);
 /*
- * The same, only if the object is still as `expected` says; else ESTALE. If a reply was lost and
- * the object turns out to hold exactly `data`, that is success.
+ * The same, only if the object is still as `expected` says; else ESTALE. An object that turns out
+ * to hold exactly `data` is a success, because the reply to an earlier attempt may have been lost.
  */
 int store_put_if(struct store *store, const char *key, struct span data,
                  const struct store_tag *expected);

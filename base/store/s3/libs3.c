@@ -1,0 +1,409 @@
+/*
+ * Signature V2 through libs3, in front of the libcurl driver.
+ *
+ * libs3 2.0 verifies no certificates, has no conditional put and no session tokens, signs only
+ * with the local clock, and hides the status and most headers. So it is used for plain HTTP with
+ * long-term keys, and whatever it cannot do, or reports ambiguously, goes to the driver behind it.
+ *
+ * It cannot be interrupted either. Each request runs on a thread of its own, which the caller can
+ * abandon. The library is loaded on first use: it brings a second libcurl, GnuTLS and libxml2.
+ */
+#include <dlfcn.h>
+#include <libs3.h>
+#include <signal.h>
+#include <stdio.h>
+
+#include "base/store/s3/s3.h"
+#include "base/store/s3/sign.h"
+#include "common/clock.h"
+#include "common/wait.h"
+
+#define LIBS3_FUNCTIONS(X)                                                                         \
+    X(S3_initialize) X(S3_get_object) X(S3_put_object) X(S3_delete_object) X(S3_list_bucket)
+
+#define DECLARE_POINTER(name) __typeof__(name) *name##_;
+#define LOAD_POINTER(name) &&(libs3.name##_ = dlsym(library, #name))
+
+static struct {
+    LIBS3_FUNCTIONS(DECLARE_POINTER)
+    bool ready;
+} libs3;
+
+static pthread_once_t libs3_once = PTHREAD_ONCE_INIT;
+
+/* What perform() answers when the driver behind must take over. */
+enum {
+    DEFER = 1
+};
+
+struct libs3_driver {
+    struct driver driver;
+    struct driver *behind;
+    const struct s3_bucket *bucket;
+    atomic_bool outgrown; /* the clock or the credentials now need more than libs3 can do */
+};
+
+/* The caller's side of a request. */
+struct job {
+    struct store_call *call;
+    struct store_fetch *fetch;
+    struct span body;
+    struct store_page *page;
+    const char *marker;
+    uint64_t sent, received;
+    struct store_tag tag;
+    int rc; /* why a callback stopped the request */
+    S3Status status;
+};
+
+/* The thread's side. It has its own copy of all that libs3 reads. */
+struct exchange {
+    void (*send)(struct exchange *exchange);
+    S3BucketContext context;
+    struct s3_config config;
+    char bucket[256];
+    char key[2 * STORE_KEY_MAX];
+    char marker[S3_MAX_KEY_SIZE + 1];
+    uint64_t offset, size;
+    struct s3_md5 md5;
+
+    pthread_mutex_t lock;
+    pthread_cond_t ended;
+    struct job *job; /* guarded by lock, with all it points to; NULL once abandoned */
+    bool done;       /* guarded by lock. Whoever leaves last frees the exchange. */
+};
+
+static void load_libs3(void)
+{
+    void *library = dlopen("libs3.so.2", RTLD_NOW | RTLD_LOCAL);
+
+    libs3.ready = library LIBS3_FUNCTIONS(LOAD_POINTER) &&
+                  libs3.S3_initialize_("deltafs", S3_INIT_ALL, NULL) == S3StatusOK;
+}
+
+static S3Status on_properties(const S3ResponseProperties *properties, void *context)
+{
+    struct exchange *exchange = context;
+    LOCKED(&exchange->lock);
+    struct job *job = exchange->job;
+
+    if (!job)
+        return S3StatusAbortedByCallback;
+    driver_set_tag(&job->tag, properties->eTag ?: "");
+    /* Without an ETag the body may be an <Error>; with another length, Range was not obeyed. */
+    if (job->fetch &&
+        (!job->tag.text[0] || (!job->fetch->whole && properties->contentLength != exchange->size)))
+        job->rc = DEFER;
+    return job->rc ? S3StatusAbortedByCallback : S3StatusOK;
+}
+
+static void on_complete(S3Status status, UNUSED const S3ErrorDetails *details, void *context)
+{
+    struct exchange *exchange = context;
+    LOCKED(&exchange->lock);
+
+    if (exchange->job)
+        exchange->job->status = status;
+}
+
+static int take_data(struct job *job, struct span data)
+{
+    struct store_fetch *fetch = job->fetch;
+
+    if (data.size > fetch->size - (fetch->whole ? job->received : fetch->done))
+        return fetch->whole ? driver_fail_large(fetch) : DEFER;
+    job->received += data.size;
+    if (fetch->whole) {
+        buf_put(fetch->whole, data.data, data.size);
+        driver_progress(job->call, job->received);
+        return buf_check(fetch->whole);
+    }
+    memcpy(fetch->out + fetch->done, data.data, data.size);
+    fetch->done += data.size;
+    driver_progress(job->call, fetch->offset + fetch->done);
+    return 0;
+}
+
+static S3Status on_data(int size, const char *data, void *context)
+{
+    struct exchange *exchange = context;
+    LOCKED(&exchange->lock);
+    struct job *job = exchange->job;
+
+    if (job)
+        job->rc = take_data(job, span_of(data, (size_t)size));
+    return job && !job->rc ? S3StatusOK : S3StatusAbortedByCallback;
+}
+
+static int on_send(int capacity, char *room, void *context)
+{
+    struct exchange *exchange = context;
+    LOCKED(&exchange->lock);
+    struct job *job = exchange->job;
+
+    if (!job)
+        return -1;
+    size_t size = min_u64((size_t)capacity, job->body.size - job->sent);
+    memcpy(room, job->body.data + job->sent, size);
+    job->sent += size;
+    driver_progress(job->call, job->sent);
+    return (int)size;
+}
+
+static S3Status on_entries(UNUSED int truncated, UNUSED const char *marker, int count,
+                           const S3ListBucketContent *entries, UNUSED int prefix_count,
+                           UNUSED const char **prefixes, void *context)
+{
+    struct exchange *exchange = context;
+    LOCKED(&exchange->lock);
+    struct job *job = exchange->job;
+
+    if (!job)
+        return S3StatusAbortedByCallback;
+    for (int i = 0; i < count && !job->rc; i++) {
+        struct store_entry entry = {entries[i].key, entries[i].size};
+        job->received += strlen(entry.key);
+        if (entries[i].lastModified <= 0 ||
+            __builtin_mul_overflow(entries[i].lastModified, NANOS_PER_SECOND, &entry.modified))
+            job->rc = DEFER;
+        else
+            job->rc = store_page_add(job->page, entry);
+    }
+    return job->rc ? S3StatusAbortedByCallback : S3StatusOK;
+}
+
+static const S3ResponseHandler handler = {on_properties, on_complete};
+
+static void send_get(struct exchange *exchange)
+{
+    libs3.S3_get_object_(&exchange->context, exchange->key, NULL, exchange->offset, exchange->size,
+                         NULL, &(S3GetObjectHandler){handler, on_data}, exchange);
+}
+
+static void send_put(struct exchange *exchange)
+{
+    S3PutProperties properties = {.md5 = exchange->md5.text, .expires = -1};
+
+    libs3.S3_put_object_(&exchange->context, exchange->key, exchange->size, &properties, NULL,
+                         &(S3PutObjectHandler){handler, on_send}, exchange);
+}
+
+static void send_remove(struct exchange *exchange)
+{
+    libs3.S3_delete_object_(&exchange->context, exchange->key, NULL, &handler, exchange);
+}
+
+static void send_list(struct exchange *exchange)
+{
+    libs3.S3_list_bucket_(&exchange->context, exchange->key,
+                          exchange->marker[0] ? exchange->marker : NULL, NULL, 0, NULL,
+                          &(S3ListBucketHandler){handler, on_entries}, exchange);
+}
+
+static void *exchange_main(void *context)
+{
+    struct exchange *exchange = context;
+
+    exchange->send(exchange);
+    pthread_mutex_lock(&exchange->lock);
+    bool abandoned = !exchange->job;
+    exchange->done = true;
+    pthread_cond_signal(&exchange->ended);
+    pthread_mutex_unlock(&exchange->lock);
+    if (abandoned)
+        free(exchange);
+    return NULL;
+}
+
+static int exchange_prepare(struct exchange *exchange, const struct s3_bucket *bucket,
+                            struct job *job)
+{
+    const struct s3_config *config = &exchange->config;
+    bool virtual = s3_config_virtual(&bucket->config, bucket->name);
+
+    pthread_mutex_init(&exchange->lock, NULL);
+    pthread_cond_init(&exchange->ended, NULL);
+    exchange->job = job;
+    exchange->config = bucket->config;
+    memcpy(exchange->bucket, bucket->name, sizeof(exchange->bucket));
+    exchange->context = (S3BucketContext){
+        .hostName = config->host,
+        .bucketName = exchange->bucket,
+        .protocol = S3ProtocolHTTP,
+        .uriStyle = virtual ? S3UriStyleVirtualHost : S3UriStylePath,
+        .accessKeyId = config->credentials.access_key,
+        .secretAccessKey = config->credentials.secret_key,
+    };
+    snprintf(exchange->key, sizeof(exchange->key), "%s%s", bucket->prefix, job->call->key);
+    snprintf(exchange->marker, sizeof(exchange->marker), "%s", job->marker ?: "");
+    exchange->size = job->body.size;
+    if (job->fetch && !job->fetch->whole) {
+        exchange->offset = job->fetch->offset + job->fetch->done;
+        exchange->size = job->fetch->size - job->fetch->done;
+    }
+    return exchange->send == send_put ? s3_md5(job->body, &exchange->md5) : 0;
+}
+
+/* The thread takes no signals: they are the caller's, and libs3 does not guard against SIGPIPE. */
+static int exchange_start(struct exchange *exchange, pthread_t *thread)
+{
+    sigset_t all, previous;
+
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &previous);
+    int code = pthread_create(thread, NULL, exchange_main, exchange);
+    pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    return code ? fail(EAGAIN, "cannot start a thread: %s", strerror(code)) : 0;
+}
+
+/* On failure the exchange has been left to its thread. */
+static int exchange_wait(struct exchange *exchange, const struct job *job)
+{
+    LOCKED(&exchange->lock);
+    uint64_t moved = 0, moved_at = clock_millis();
+
+    while (!exchange->done) {
+        if (job->sent + job->received != moved) {
+            moved = job->sent + job->received;
+            moved_at = clock_millis();
+        }
+        int rc = clock_millis() - moved_at >= job->call->stall_millis ? driver_fail_silent()
+                                                                      : wait_check();
+        if (rc) {
+            exchange->job = NULL;
+            return rc;
+        }
+        clock_wait(&exchange->ended, &exchange->lock, WAIT_POLL_MILLIS);
+    }
+    return 0;
+}
+
+static int exchange_run(const struct s3_bucket *bucket, void (*send)(struct exchange *),
+                        struct job *job)
+{
+    SCOPED_FREE struct exchange *exchange = calloc(1, sizeof(*exchange));
+    pthread_t thread;
+
+    if (!exchange)
+        return fail_memory();
+    exchange->send = send;
+    TRY(exchange_prepare(exchange, bucket, job));
+    TRY(exchange_start(exchange, &thread));
+    int rc = exchange_wait(exchange, job);
+    if (rc) {
+        exchange = NULL;
+        pthread_detach(thread);
+    } else {
+        pthread_join(thread, NULL);
+    }
+    driver_count(bucket->meter, job->sent, job->received);
+    return rc;
+}
+
+/* Refusals are deferred too: the driver behind sees the whole reply, and can explain or cure it. */
+static int perform(struct libs3_driver *front, void (*send)(struct exchange *), struct job *job)
+{
+    if (front->outgrown)
+        return DEFER;
+    TRY(exchange_run(front->bucket, send, job));
+    if (job->rc == -EFBIG)
+        return driver_fail_large(job->fetch);
+    if (job->rc)
+        return job->rc == -ENOMEM ? fail_memory() : job->rc;
+    if (job->status == S3StatusErrorNoSuchKey && job->fetch)
+        return driver_fail_missing();
+    if (job->status == S3StatusErrorRequestTimeTooSkewed ||
+        job->status == S3StatusErrorInvalidAccessKeyId)
+        front->outgrown = true;
+    return job->status == S3StatusOK ? 0 : DEFER;
+}
+
+static struct libs3_driver *front_of(struct driver *driver)
+{
+    return CONTAINER_OF(driver, struct libs3_driver, driver);
+}
+
+static int libs3_get(struct driver *driver, struct store_call *call, struct store_fetch *fetch)
+{
+    struct libs3_driver *front = front_of(driver);
+    struct job job = {.call = call, .fetch = fetch};
+
+    driver_restart(fetch);
+    int rc = perform(front, send_get, &job);
+    if (!fetch->whole && fetch->done == fetch->size && rc != -EINTR)
+        return 0;
+    if (rc == DEFER || (rc == 0 && !fetch->whole))
+        return front->behind->ops->get(front->behind, call, fetch);
+    if (rc == 0 && fetch->tag)
+        *fetch->tag = job.tag;
+    return rc;
+}
+
+static int libs3_put(struct driver *driver, struct store_call *call, struct span data,
+                     const struct store_tag *expected)
+{
+    struct libs3_driver *front = front_of(driver);
+    struct job job = {.call = call, .body = data};
+    int rc = expected ? DEFER : perform(front, send_put, &job);
+
+    return rc == DEFER ? front->behind->ops->put(front->behind, call, data, expected) : rc;
+}
+
+static int libs3_remove(struct driver *driver, struct store_call *call)
+{
+    struct libs3_driver *front = front_of(driver);
+    struct job job = {.call = call};
+    int rc = perform(front, send_remove, &job);
+
+    return rc == DEFER ? front->behind->ops->remove(front->behind, call) : rc;
+}
+
+/*
+ * libs3 reports a page without entries, or an <Error> in its place, as nothing at all, and may
+ * hand over the last entries before it has read whether more follow. So a listing ends only when
+ * the driver behind finds nothing after the last key.
+ */
+static int libs3_list(struct driver *driver, struct store_call *call, const char *from,
+                      struct store_page *page)
+{
+    struct libs3_driver *front = front_of(driver);
+    struct job job = {.call = call, .page = page, .marker = from ? from + 1 : NULL};
+    int rc = from && from[0] != S3_NEXT_MARKER ? DEFER : perform(front, send_list, &job);
+    size_t count = page->entries.count;
+
+    if (rc == DEFER || (rc == 0 && count == 0)) {
+        store_page_free(page);
+        return front->behind->ops->list(front->behind, call, from, page);
+    }
+    TRY(rc);
+    TRY(s3_continue_page(page, S3_NEXT_MARKER, page->entries.items[count - 1].key));
+    s3_trim_page(front->bucket, call->key, page);
+    return 0;
+}
+
+static void libs3_close(struct driver *driver)
+{
+    driver_close(front_of(driver)->behind);
+    free(front_of(driver));
+}
+
+static const struct driver_ops libs3_ops = {libs3_get, libs3_put, libs3_remove, libs3_list,
+                                            libs3_close};
+
+int libs3_driver_wrap(const struct s3_bucket *bucket, struct driver **driver)
+{
+    const struct s3_config *config = &bucket->config;
+
+    if (!config->signature_v2 || config->secure || config->path[0] ||
+        !config->credentials.access_key[0] || config->credentials.session_token[0])
+        return 0;
+    pthread_once(&libs3_once, load_libs3);
+    if (!libs3.ready)
+        return 0;
+    struct libs3_driver *front = malloc(sizeof(*front));
+    if (!front)
+        return fail_memory();
+    *front = (struct libs3_driver){{&libs3_ops}, *driver, bucket};
+    *driver = &front->driver;
+    return 0;
+}

@@ -1,0 +1,29 @@
+/* AWS signatures. libcurl's own signer neither hashes the payload nor canonicalises the query. */
+#pragma once
+
+#include "base/store/s3/config.h"
+
+/* The path and the query are encoded as they will be sent, and the query is sorted. */
+struct s3_signing {
+    const struct s3_credentials *credentials;
+    const char *region;
+    time_t now;
+    const char *method;
+    const char *host;
+    const char *path;
+    const char *query;
+    const char *virtual_bucket; /* NULL if the bucket is in the path */
+    struct span body;
+};
+
+/* Both append Authorization, and the headers it covers other than Host, as http_add_header() does.
+ */
+int s3_sign_v4(const struct s3_signing *signing, struct buf *headers);
+int s3_sign_v2(const struct s3_signing *signing, struct buf *headers);
+
+/* The value of Content-MD5, which protects a body that Signature V2 does not cover. */
+struct s3_md5 {
+    char text[25];
+};
+
+int s3_md5(struct span body, struct s3_md5 *out);

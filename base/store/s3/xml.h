@@ -1,0 +1,24 @@
+/* The two XML documents that S3 sends us. Elements nest at most 8 deep and hold at most 4 KiB. */
+#pragma once
+
+#include "base/store/driver.h"
+#include "base/store/s3/config.h"
+
+/* The first character of a page's `next` says which kind of listing it continues. */
+enum {
+    S3_NEXT_TOKEN = 't', /* ListObjectsV2 */
+    S3_NEXT_MARKER = 'm' /* the older ListObjects */
+};
+
+struct s3_error {
+    char code[64];
+    char message[256];
+    char region[S3_REGION_MAX];
+};
+
+/* Whether the document is an <Error>. It may be cut short. */
+bool s3_parse_error(struct span document, struct s3_error *error);
+/* Fills a page with full keys. EAGAIN unless the document is a whole listing. */
+int s3_parse_listing(struct span document, struct store_page *page);
+/* Sets a page's `next`. */
+int s3_continue_page(struct store_page *page, char kind, const char *from);
