@@ -45,7 +45,14 @@ static int refuse_password(const char *url)
 {
     const char *host = strstr(url, "://");
 
-    if (host && memchr(host + 3, '@', strcspn(host + 3, "/")))
+    if (!host)
+        return 0;
+    /* A secret key may have slashes in it, so an '@' anywhere after "user:" counts. */
+    host += strlen("://");
+    const char *colon = memchr(host, ':', strcspn(host, "/"));
+    bool port =
+        colon && (host[0] == '[' || strspn(colon + 1, "0123456789") == strcspn(colon + 1, "/"));
+    if (memchr(host, '@', strcspn(host, "/")) || (colon && !port && strchr(colon, '@')))
         return fail(EINVAL, "a store's URL cannot hold a user or a password: "
                             "put credentials in the environment or in ~/.aws");
     return 0;

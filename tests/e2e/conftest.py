@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from harness import Deltafs, make_sample_tree
 
-pytest_plugins = ["servers"]
+pytest_plugins = ["servers", "store_client"]
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ It checks Signature V4 as AWS documents it, and V2 loosely. `objects` maps keys 
 A fault is a function of the request. It can call request.serve() for the honest reply, and returns
 the reply to send, or None to close the connection without one.
 """
+import base64
 import dataclasses
 import email.utils
 import hashlib
@@ -110,7 +111,7 @@ class Request(http.server.BaseHTTPRequestHandler):
             self.bucket, _, self.key = self.resource[1:].partition("/")
         self.send(self.server.fault_for(self)(self))
 
-    do_GET = do_PUT = do_DELETE = dispatch
+    do_GET = do_HEAD = do_PUT = do_DELETE = dispatch
 
     def send(self, reply):
         self.close_connection = reply is None or reply.cut_at is not None
@@ -122,7 +123,7 @@ class Request(http.server.BaseHTTPRequestHandler):
                             **reply.headers}.items():
             self.send_header(name, value)
         self.end_headers()
-        body = reply.body[:reply.cut_at]
+        body = b"" if self.command == "HEAD" else reply.body[:reply.cut_at]
         step, pause = reply.pace or (len(body) or 1, 0)
         for start in range(0, len(body), step):
             self.wfile.write(body[start:start + step])
@@ -134,7 +135,7 @@ class Request(http.server.BaseHTTPRequestHandler):
         if self.bucket != BUCKET:
             return error_reply(404, "NoSuchBucket", "The specified bucket does not exist")
         with self.server.lock:
-            if self.command == "GET":
+            if self.command in ("GET", "HEAD"):
                 return self.get() if self.key else self.list()
             return self.put() if self.command == "PUT" else self.delete()
 
@@ -169,7 +170,7 @@ class Request(http.server.BaseHTTPRequestHandler):
             self.command, quote(self.resource),
             "&".join(f"{quote(k, '')}={quote(v, '')}" for k, v in sorted(self.query.items())),
             *(f"{name}:{self.headers[name]}" for name in sorted(names)), "", ";".join(names),
-            hashlib.sha256(self.body).hexdigest()])
+            self.headers["x-amz-content-sha256"]])
         key = f"AWS4{server.secret_key}".encode()
         for part in [*scope, "\n".join(["AWS4-HMAC-SHA256", stamp, "/".join(scope),
                                         hashlib.sha256(canonical.encode()).hexdigest()])]:
@@ -194,6 +195,12 @@ class Request(http.server.BaseHTTPRequestHandler):
 
     def put(self):
         server = self.server
+        md5 = base64.b64encode(hashlib.md5(self.body).digest()).decode()
+        sha256 = hashlib.sha256(self.body).hexdigest()
+        if self.headers.get("Content-MD5", md5) != md5:
+            return error_reply(400, "BadDigest")
+        if self.headers.get("x-amz-content-sha256", sha256) != sha256:
+            return error_reply(400, "XAmzContentSHA256Mismatch")
         old, wanted = server.objects.get(self.key), self.headers.get("If-Match")
         if wanted and old is None:
             return error_reply(404, "NoSuchKey", "The specified key does not exist.")
@@ -217,7 +224,7 @@ class Request(http.server.BaseHTTPRequestHandler):
         page, parts = keys[:server.page_size], []
         encoded = query.get("encoding-type") == "url"
         for key in page:
-            when = datetime.fromtimestamp(server.modified.get(key, 0), timezone.utc)
+            when = datetime.fromtimestamp(server.modified.get(key, 1e9), timezone.utc)
             parts.append(f"<Contents><Key>{quote_plus(key, '/') if encoded else escape(key)}</Key>"
                          f"<LastModified>{when:%Y-%m-%dT%H:%M:%S}.000Z</LastModified>"
                          f"<Size>{len(server.objects[key])}</Size></Contents>")

@@ -44,7 +44,7 @@ def answer_of(process, seconds=60):
     assert select.select([process.stdout], [], [], seconds)[0], f"{process.args} does not answer"
     line = process.stdout.readline()
     assert line, f"{process.args} has ended"
-    return line.strip()
+    return line.rstrip("\n")
 
 
 class Ceph:

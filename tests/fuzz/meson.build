@@ -2,6 +2,7 @@
 fuzz_targets = [
   'archive',
   'codecs',
+  's3',
 ]
 
 if get_option('fuzz')

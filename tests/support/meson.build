@@ -22,3 +22,6 @@ support = declare_dependency(
     dependencies: core, build_by_default: false),
   link_args: wrapped + ['-Wl,--undefined=alloc_fail'],
   dependencies: core)
+
+# Driven by tests/e2e/test_store_*.py.
+executable('store_client', 'store_client.c', dependencies: support)

@@ -6,6 +6,7 @@ unit_tests = [
   'match',
   'posix',
   'publish',
+  's3',
   'vcdiff',
 ]
 foreach name : unit_tests

@@ -2,8 +2,9 @@
  * Signature V2 through libs3, in front of the libcurl driver.
  *
  * libs3 2.0 verifies no certificates, has no conditional put and no session tokens, signs only
- * with the local clock, and hides the status and most headers. So it is used for plain HTTP with
- * long-term keys, and whatever it cannot do, or reports ambiguously, goes to the driver behind it.
+ * with the local clock, encodes some names wrongly, and hides the status and most headers. So it is
+ * used for plain HTTP with long-term keys, and whatever it cannot do, or reports ambiguously, goes
+ * to the driver behind it.
  *
  * It cannot be interrupted either. Each request runs on a thread of its own, which the caller can
  * abandon. The library is loaded on first use: it brings a second libcurl, GnuTLS and libxml2.
@@ -16,10 +17,12 @@
 #include "base/store/s3/s3.h"
 #include "base/store/s3/sign.h"
 #include "common/clock.h"
+#include "common/text.h"
 #include "common/wait.h"
 
 #define LIBS3_FUNCTIONS(X)                                                                         \
-    X(S3_initialize) X(S3_get_object) X(S3_put_object) X(S3_delete_object) X(S3_list_bucket)
+    X(S3_initialize)                                                                               \
+    X(S3_get_object) X(S3_head_object) X(S3_put_object) X(S3_delete_object) X(S3_list_bucket)
 
 #define DECLARE_POINTER(name) __typeof__(name) *name##_;
 #define LOAD_POINTER(name) &&(libs3.name##_ = dlsym(library, #name))
@@ -52,7 +55,8 @@ struct job {
     const char *marker;
     uint64_t sent, received;
     struct store_tag tag;
-    int rc; /* why a callback stopped the request */
+    uint64_t length; /* Content-Length, or 0 */
+    int rc;          /* why a callback stopped the request */
     S3Status status;
 };
 
@@ -90,6 +94,7 @@ static S3Status on_properties(const S3ResponseProperties *properties, void *cont
     if (!job)
         return S3StatusAbortedByCallback;
     driver_set_tag(&job->tag, properties->eTag ?: "");
+    job->length = properties->contentLength;
     /* Without an ETag the body may be an <Error>; with another length, Range was not obeyed. */
     if (job->fetch &&
         (!job->tag.text[0] || (!job->fetch->whole && properties->contentLength != exchange->size)))
@@ -188,6 +193,11 @@ static void send_put(struct exchange *exchange)
                          &(S3PutObjectHandler){handler, on_send}, exchange);
 }
 
+static void send_head(struct exchange *exchange)
+{
+    libs3.S3_head_object_(&exchange->context, exchange->key, NULL, &handler, exchange);
+}
+
 static void send_remove(struct exchange *exchange)
 {
     libs3.S3_delete_object_(&exchange->context, exchange->key, NULL, &handler, exchange);
@@ -275,6 +285,8 @@ static int exchange_wait(struct exchange *exchange, const struct job *job)
         }
         clock_wait(&exchange->ended, &exchange->lock, WAIT_POLL_MILLIS);
     }
+    /* libs3 gives up by itself after 15 s of silence, and the driver behind gets only the rest. */
+    job->call->stall_millis = sub_floor(job->call->stall_millis, clock_millis() - moved_at);
     return 0;
 }
 
@@ -300,10 +312,17 @@ static int exchange_run(const struct s3_bucket *bucket, void (*send)(struct exch
     return rc;
 }
 
+/* libs3 sends a space as '+', which names another object. */
+static bool plain_name(const char *name)
+{
+    return !name[strspn(name, DRIVER_ALPHANUMERIC "-_./")];
+}
+
 /* Refusals are deferred too: the driver behind sees the whole reply, and can explain or cure it. */
 static int perform(struct libs3_driver *front, void (*send)(struct exchange *), struct job *job)
 {
-    if (front->outgrown)
+    if (front->outgrown || !plain_name(front->bucket->prefix) || !plain_name(job->call->key) ||
+        !plain_name(job->marker ?: ""))
         return DEFER;
     TRY(exchange_run(front->bucket, send, job));
     if (job->rc == -EFBIG)
@@ -332,11 +351,26 @@ static int libs3_get(struct driver *driver, struct store_call *call, struct stor
     int rc = perform(front, send_get, &job);
     if (!fetch->whole && fetch->done == fetch->size && rc != -EINTR)
         return 0;
-    if (rc == DEFER || (rc == 0 && !fetch->whole))
+    /* libs3 takes a body that was cut short for a whole one. */
+    if (rc == DEFER || (rc == 0 && (!fetch->whole || !job.length || job.length != job.received)))
         return front->behind->ops->get(front->behind, call, fetch);
     if (rc == 0 && fetch->tag)
         *fetch->tag = job.tag;
     return rc;
+}
+
+/* libs3 keeps "100 Continue" as the status of an upload, so a bare 503 passes for success. */
+static int confirm_put(struct libs3_driver *front, struct store_call *call, struct span data)
+{
+    struct job job = {.call = call};
+    struct s3_md5 md5;
+    uint8_t stored[sizeof(md5.bytes)];
+
+    TRY(perform(front, send_head, &job));
+    TRY(s3_md5(data, &md5));
+    bool same = text_unhex(job.tag.text, stored, sizeof(stored)) &&
+                memcmp(stored, md5.bytes, sizeof(stored)) == 0;
+    return same ? 0 : DEFER;
 }
 
 static int libs3_put(struct driver *driver, struct store_call *call, struct span data,
@@ -344,9 +378,11 @@ static int libs3_put(struct driver *driver, struct store_call *call, struct span
 {
     struct libs3_driver *front = front_of(driver);
     struct job job = {.call = call, .body = data};
-    int rc = expected ? DEFER : perform(front, send_put, &job);
+    int rc = expected ? DEFER : perform(front, send_put, &job) ?: confirm_put(front, call, data);
 
-    return rc == DEFER ? front->behind->ops->put(front->behind, call, data, expected) : rc;
+    if (rc == DEFER)
+        return front->behind->ops->put(front->behind, call, data, expected);
+    return rc;
 }
 
 static int libs3_remove(struct driver *driver, struct store_call *call)

@@ -102,11 +102,9 @@ int s3_sign_v4(const struct s3_signing *signing, struct buf *headers)
 
 int s3_md5(struct span body, struct s3_md5 *out)
 {
-    uint8_t digest[16];
-
-    if (!EVP_Digest(body.data, body.size, digest, NULL, EVP_md5(), NULL))
+    if (!EVP_Digest(body.data, body.size, out->bytes, NULL, EVP_md5(), NULL))
         return fail(EIO, "libcrypto cannot compute MD5");
-    EVP_EncodeBlock((uint8_t *)out->text, digest, sizeof(digest));
+    EVP_EncodeBlock((uint8_t *)out->text, out->bytes, sizeof(out->bytes));
     return 0;
 }
 

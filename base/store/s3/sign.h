@@ -23,6 +23,7 @@ int s3_sign_v2(const struct s3_signing *signing, struct buf *headers);
 
 /* The value of Content-MD5, which protects a body that Signature V2 does not cover. */
 struct s3_md5 {
+    uint8_t bytes[16];
     char text[25];
 };
 
