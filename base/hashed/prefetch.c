@@ -110,11 +110,6 @@ static int add_record(void *context, const struct record *record)
     return record->kind == RECORD_EXTENT ? batch_add(context, &record->chunk) : 0;
 }
 
-static int compare_inos(const void *a, const void *b)
-{
-    return compare_u64(*(const uint64_t *)a, *(const uint64_t *)b);
-}
-
 /* The records of each inode, up to those of one kind. */
 static int ranges_of_inodes(const uint64_t *inos, size_t count, enum record_kind until,
                             struct key_ranges *ranges)
@@ -138,7 +133,7 @@ int hashed_fetch(struct tree *tree, const uint64_t *inos, size_t count, enum cac
     SCOPED_FREE uint64_t *sorted = calloc(count, sizeof(*sorted));
     if (!sorted)
         return fail_memory();
-    qsort(memcpy(sorted, inos, count * sizeof(*sorted)), count, sizeof(*sorted), compare_inos);
+    qsort(memcpy(sorted, inos, count * sizeof(*sorted)), count, sizeof(*sorted), compare_u64_at);
     TRY(ranges_of_inodes(sorted, count, RECORD_KINDS, &ranges));
 
     struct btree_walk walk = {ranges.items, ranges.count, use, .visit = add_size,

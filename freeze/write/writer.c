@@ -116,6 +116,12 @@ int writer_link(struct writer *writer, uint64_t dir, const char *name, uint64_t 
     return writer_put(writer, key_of_name(ino, dir, name), (struct span){0});
 }
 
+int writer_unlink(struct writer *writer, uint64_t dir, const char *name, uint64_t ino)
+{
+    TRY(writer_delete(writer, key_of_entry(dir, name)));
+    return writer_delete(writer, key_of_name(ino, dir, name));
+}
+
 struct xattr_copy {
     struct writer *writer;
     uint64_t ino;
@@ -240,12 +246,19 @@ int writer_commit(struct writer *writer, struct hashed *over, struct publish_res
     TRY(root_encode(writer->keys, &writer->root, buf_span(&top), &stored, &id));
     TRY(publish_root(writer, buf_span(&stored), &id));
 
-    *result = (struct publish_result){.base.next_ino = writer->root.next_ino,
-                                      .inodes = writer->root.inodes,
-                                      .bytes = writer->root.bytes,
-                                      .uploaded_bytes = uploaded.bytes + stored.size,
-                                      .uploaded_packs = uploaded.packs};
-    address_format(&writer->to, result->base.origin);
-    address_pin(&writer->to, &id, result->base.pinned);
+    *result = publish_result_of(&writer->to, &id, &writer->root);
+    result->uploaded_bytes = uploaded.bytes + stored.size;
+    result->uploaded_packs = uploaded.packs;
     return 0;
+}
+
+struct publish_result publish_result_of(const struct address *ref, const struct hash *id,
+                                        const struct root *root)
+{
+    struct publish_result result = {
+        .base.next_ino = root->next_ino, .inodes = root->inodes, .bytes = root->bytes};
+
+    address_format(ref, result.base.origin);
+    address_pin(ref, id, result.base.pinned);
+    return result;
 }

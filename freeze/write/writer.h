@@ -48,6 +48,7 @@ int writer_put(struct writer *writer, struct record_key key, struct span value);
 int writer_delete(struct writer *writer, struct record_key key);
 /* An entry and its back-reference. */
 int writer_link(struct writer *writer, uint64_t dir, const char *name, uint64_t ino, uint32_t type);
+int writer_unlink(struct writer *writer, uint64_t dir, const char *name, uint64_t ino);
 /* The attributes, with the symlink target and the xattrs that `source_ino` has in `source`. */
 int writer_inode(struct writer *writer, const struct attr *attr, struct tree *source,
                  uint64_t source_ino);
@@ -62,6 +63,10 @@ int writer_set_profile(struct writer *writer, struct hashed *over, const struct 
  * moved. ENOLCK if the run stalled for so long that gc took it for dead; another may succeed.
  */
 int writer_commit(struct writer *writer, struct hashed *over, struct publish_result *result);
+
+/* For a base that a ref names, with nothing uploaded. */
+struct publish_result publish_result_of(const struct address *ref, const struct hash *id,
+                                        const struct root *root);
 
 enum {
     WRITER_ATTEMPTS = 3 /* for runs that end with ENOLCK */

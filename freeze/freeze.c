@@ -1,0 +1,265 @@
+#include "freeze/freeze.h"
+
+#include "base/hashed/ahead.h"
+#include "common/text.h"
+#include "delta/upkeep.h"
+#include "freeze/store/refs.h"
+#include "freeze/write/copy.h"
+#include "freeze/write/update.h"
+
+int freeze_destination(struct volume *volume, const char *to, char destination[ADDRESS_MAX])
+{
+    struct volume_info info;
+    struct address address;
+
+    volume_describe(volume, &info);
+    if (!to && !base_is_hashed(info.base.origin))
+        return fail(EINVAL,
+                    "the base is the directory %s: name a store with --to STORE[@REF], or write "
+                    "the changes into the directory with \"deltafs apply\"",
+                    shown(info.base.origin).text);
+    TRY(to ? address_parse_ref(to, &address) : address_parse(info.base.origin, &address));
+    if (!address.ref[0])
+        return fail(EINVAL, "the volume was made from a hash, not a ref: name one with --to %s@REF",
+                    shown(address.store).text);
+    address_format(&address, destination);
+    return 0;
+}
+
+/* One attempt at an upload. */
+struct freezing {
+    struct copy copy;
+    const struct freeze_upload *upload;
+    struct hashed *base; /* NULL for a POSIX base */
+    struct view *bare;   /* the base alone */
+    struct changes *changes;
+    ARRAY(uint64_t) changed; /* ascending */
+    struct writer *writer;
+};
+
+static void freezing_free(struct freezing *freezing)
+{
+    writer_close_scoped(&freezing->writer);
+    changes_close_scoped(&freezing->changes);
+    view_close_scoped(&freezing->bare);
+    free(freezing->changed.items);
+}
+
+static int note_changed(void *context, uint64_t ino)
+{
+    return ARRAY_PUSH(&((struct freezing *)context)->changed, ino);
+}
+
+/* A store that has a root has all that the root uses, and under the lease that stays so. */
+static int store_has_base(const struct freezing *freezing, bool *has)
+{
+    const struct writer *writer = freezing->writer;
+    struct hashed *base = freezing->base;
+    uint8_t first;
+
+    *has = false;
+    if (!base)
+        return 0;
+    int rc = store_read(writer->store, root_key(&base->id).text, 0, &first, sizeof(first));
+    if (rc == -ENOENT && strcmp(store_url(base->store), store_url(writer->store)) == 0)
+        return fail(ENOENT,
+                    "the volume's base, %s, is no longer in its store: gc has removed it. The "
+                    "changes are still in the volume: list them with \"deltafs diff\" and copy "
+                    "them to a volume on a newer base",
+                    shown(view_info(freezing->upload->view)->base).text);
+    TRY(rc == -ENOENT ? 0 : rc);
+    TRY(hashed_load(base));
+    *has = rc == 0 && keys_equal(base->keys, writer->keys);
+    return 0;
+}
+
+static int require_fast_forward(const struct freezing *freezing)
+{
+    const struct writer *writer = freezing->writer;
+    bool descends = true;
+
+    if (!hash_is_zero(&writer->head))
+        TRY(refs_descends(writer->store, writer->keys, &freezing->base->id, &writer->head, NULL,
+                          &descends));
+    if (descends)
+        return 0;
+    return fail(EBUSY, "%s@%s has moved: it is at %s, and this volume's base is not built on that",
+                shown(writer->to.store).text, writer->to.ref, root_name(&writer->head).text);
+}
+
+/* Only what had to be written locally is worth a place in the cache. */
+static int offer_file(struct copy *copy, struct content *content)
+{
+    const struct freezing *freezing = CONTAINER_OF(copy, struct freezing, copy);
+
+    if (freezing->changed.count &&
+        bsearch(&content->ino, freezing->changed.items, freezing->changed.count, sizeof(uint64_t),
+                compare_u64_at))
+        content->kind = OBJECT_CACHED_CHUNK;
+    return update_offer_pieces(freezing->upload->view, content);
+}
+
+static int write_everything(struct freezing *freezing)
+{
+    freezing->copy = (struct copy){freezing->writer, view_tree(freezing->upload->view),
+                                   .keep_numbers = true, .offer = offer_file};
+    TRY(writer_survey(freezing->writer, SIZE_MAX));
+    if (freezing->base)
+        ahead_enable(freezing->base->ahead);
+    TRY(copy_tree(&freezing->copy));
+    if (freezing->base && !freezing->upload->has_profile)
+        TRY(writer_copy_profile(freezing->writer, freezing->base));
+    return 0;
+}
+
+static int write_changes(struct freezing *freezing)
+{
+    if (hash_is_zero(&freezing->writer->head))
+        freezing->writer->root.parent = freezing->base->id;
+    return update_base(freezing->writer, freezing->base, freezing->upload->view, freezing->changes,
+                       freezing->changed.items, freezing->changed.count);
+}
+
+static int commit(struct freezing *freezing, struct hashed *over, struct publish_result *result)
+{
+    const struct freeze_upload *upload = freezing->upload;
+    struct writer *writer = freezing->writer;
+
+    if (upload->has_profile)
+        TRY(writer_set_profile(writer, over, upload->profile, upload->profile_count));
+    writer->root.next_ino = max_u64(writer->root.next_ino, min_u64(upload->next_ino, INO_MAX + 1));
+    if (freezing->base)
+        writer->root.next_ino = max_u64(writer->root.next_ino, freezing->base->root.next_ino);
+    writer->root.version = upload->stamp.version;
+    writer->root.lineage = upload->stamp.lineage;
+    writer->approve = upload->approve;
+    writer->context = upload->context;
+    return writer_commit(writer, over, result);
+}
+
+static int upload_once(const struct freeze_upload *upload, const struct freeze_options *options,
+                       struct publish_result *result)
+{
+    SCOPED(freezing_free)
+    struct freezing freezing = {.upload = upload,
+                                .base = hashed_of(view_info(upload->view)->base_tree)};
+    bool incremental;
+
+    TRY(view_open_base(upload->view, &freezing.bare));
+    TRY(view_changes(freezing.bare, upload->view, &freezing.changes));
+    TRY(changes_inodes(freezing.changes, note_changed, &freezing));
+    TRY(writer_open(upload->destination, &options->access, options->message, upload->cache,
+                    &freezing.writer));
+    TRY(store_has_base(&freezing, &incremental));
+    if (incremental && !freezing.changed.count && !upload->has_profile &&
+        hash_equal(&freezing.writer->head, &freezing.base->id)) {
+        *result = publish_result_of(&freezing.writer->to, &freezing.base->id, &freezing.base->root);
+        return 0;
+    }
+    if (incremental && !options->force)
+        TRY(require_fast_forward(&freezing));
+    TRY(incremental ? write_changes(&freezing) : write_everything(&freezing));
+    return commit(&freezing, incremental ? freezing.base : NULL, result);
+}
+
+int freeze_upload(const struct freeze_upload *upload, const struct freeze_options *options,
+                  struct publish_result *result)
+{
+    int rc = -ENOLCK;
+
+    for (int attempt = 0; attempt < WRITER_ATTEMPTS && rc == -ENOLCK; attempt++)
+        rc = upload_once(upload, options, result);
+    if (rc == -EBUSY)
+        return fail(EBUSY,
+                    "%s. The changes are still in the volume: publish them beside it with "
+                    "--to STORE@NEW-NAME, or over it with --force",
+                    error_text(rc));
+    return rc;
+}
+
+static int freeze_present(struct volume *volume, const char *destination,
+                          const struct freeze_options *options, struct publish_result *result)
+{
+    SCOPED_FREE struct read_range *profile = NULL;
+    SCOPED_VIEW *view = NULL;
+    struct volume_info before;
+    size_t profile_count = 0;
+
+    TRY(view_open(volume, VERSION_NOW, &view));
+    TRY(volume_sync(volume)); /* so that the stamp means this tree after a crash too */
+    if (options->profile)
+        TRY(volume_profile(volume, &profile, &profile_count));
+
+    const struct view_info *info = view_info(view);
+    struct freeze_upload upload = {.view = view,
+                                   .destination = destination,
+                                   .stamp = {info->version, info->lineage},
+                                   .next_ino = info->next_ino,
+                                   .has_profile = options->profile,
+                                   .profile = profile,
+                                   .profile_count = profile_count,
+                                   .cache = volume_cache(volume)};
+    TRY(freeze_upload(&upload, options, result));
+    volume_describe(volume, &before);
+    if (strcmp(before.base.pinned, result->base.pinned) == 0 &&
+        strcmp(before.base.origin, result->base.origin) == 0)
+        return 0;
+    int rc = volume_switch(volume, view, &result->base, &options->access);
+    return rc ? fail_in(rc, "%s is published, but the volume could not move to it",
+                        shown(result->base.pinned).text)
+              : 0;
+}
+
+/* The view that a root was frozen from, if that is this volume on its present base. */
+static int open_stamped(struct volume *volume, const struct root *root, struct view **view)
+{
+    struct volume_info info;
+
+    volume_describe(volume, &info);
+    if (!root->lineage || root->version > info.version)
+        return fail_plain(ENOENT);
+    TRY(view_open(volume, root->version, view));
+    bool same = view_info(*view)->lineage == root->lineage &&
+                strcmp(view_info(*view)->base, info.base.pinned) == 0;
+    return same ? 0 : fail_plain(ENOENT);
+}
+
+/* A freeze that ended between writing the ref and switching has left the ref ahead of us. */
+static int adopt_own_head(struct volume *volume, const char *destination,
+                          const struct access *access)
+{
+    SCOPED_TREE *head = NULL;
+    SCOPED_VIEW *view = NULL;
+    struct base_address address;
+
+    TRY(base_resolve(destination, access, &address));
+    TRY(base_open(address.pinned, access, NULL, &head));
+    TRY(hashed_load(hashed_of(head)));
+    TRY(open_stamped(volume, &hashed_of(head)->root, &view));
+    return volume_switch(volume, view, &address, access);
+}
+
+static int freeze_claimed(struct volume *volume, const struct freeze_options *options,
+                          struct publish_result *result)
+{
+    char destination[ADDRESS_MAX];
+    struct error moved;
+
+    TRY(freeze_destination(volume, options->to, destination));
+    int rc = freeze_present(volume, destination, options, result);
+    if (rc != -EBUSY)
+        return rc;
+    error_save(&moved, rc);
+    if (adopt_own_head(volume, destination, &options->access) != 0)
+        return error_raise(&moved);
+    return freeze_present(volume, destination, options, result);
+}
+
+int freeze_volume(struct volume *volume, const struct freeze_options *options,
+                  struct publish_result *result)
+{
+    TRY(volume_claim(volume, false));
+    int rc = freeze_claimed(volume, options, result);
+    volume_unclaim(volume);
+    return rc;
+}

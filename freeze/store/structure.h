@@ -1,0 +1,17 @@
+/* Checks that a base's records, each of which is well formed, together describe one tree. */
+#pragma once
+
+#include "base/hashed/format/record.h"
+#include "base/hashed/format/root.h"
+
+struct structure;
+
+/* `ino` is 0 if the problem is no one inode's. */
+typedef void structure_problem_fn(void *context, uint64_t ino, const char *problem);
+
+int structure_create(const struct root *root, structure_problem_fn *visit, void *context,
+                     struct structure **structure);
+void structure_destroy(struct structure *structure);
+/* Takes every record, in key order. */
+int structure_add(struct structure *structure, const struct record *record);
+void structure_finish(struct structure *structure);
