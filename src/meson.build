@@ -1,6 +1,7 @@
 program_sources = files(
   'cli/call.c',
   'cli/child.c',
+  'cli/findings.c',
   'cli/help.c',
   'cli/json.c',
   'cli/manual.c',
@@ -8,6 +9,7 @@ program_sources = files(
   'cli/namespace.c',
   'cli/options.c',
   'cli/paths.c',
+  'cli/published.c',
   'cli/relay.c',
   'cli/session.c',
   'cli/table.c',
@@ -23,7 +25,11 @@ program_sources = files(
 )
 program_sources += files(
   'cli/commands/completion.c',
+  'cli/commands/gc.c',
   'cli/commands/help.c',
+  'cli/commands/publish.c',
+  'cli/commands/refs.c',
+  'cli/commands/verify.c',
 )
 program_libraries = [core, dependency('fuse3', version: '>=3.14'), dependency('jansson')]
 

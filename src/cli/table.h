@@ -6,6 +6,10 @@
 /* X(name) stands for `const struct command command_name`, defined in commands/. */
 /* clang-format off */
 #define EACH_COMMAND(X) \
+    X(publish) \
+    X(refs) \
+    X(verify) \
+    X(gc) \
     X(help) \
     X(completion) \
     /* end */

@@ -1,57 +1,11 @@
 #include "delta/upkeep.h"
-#include "src/cli/json.h"
+#include "src/cli/findings.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"
 
-struct findings {
-    struct call *call;
-    size_t count;
-    json_t *list; /* with --json */
-    bool incomplete;
-};
-
-static void findings_free(struct findings *findings)
-{
-    json_decref(findings->list);
-}
-
-#define SCOPED_FINDINGS SCOPED(findings_free) struct findings
-
-static void note_problem(void *context, const char *path, const char *problem)
-{
-    struct findings *findings = context;
-    struct call *call = findings->call;
-
-    findings->count++;
-    if (path && !*path)
-        path = ".";
-    if (call_flag(call, "json")) {
-        json_t *item = json_pack("{so so}", "path", path ? json_text(path) : json_null(), "problem",
-                                 json_text(problem));
-        findings->incomplete |= json_push(findings->list, item) != 0;
-    } else if (path) {
-        fprintf(call->out, "%s: %s\n", shown(path).text, problem);
-    } else {
-        fprintf(call->out, "%s\n", problem);
-    }
-}
-
-static int print_findings(struct findings *findings)
-{
-    struct call *call = findings->call;
-
-    if (findings->incomplete)
-        return fail_memory();
-    if (call_flag(call, "json"))
-        return call_print_json(call, json_pack("{sO}", "problems", findings->list));
-    if (!findings->count)
-        fprintf(call->out, "%s: no problems\n", shown(call->subject).text);
-    return 0;
-}
-
 static int give_verdict(struct findings *findings)
 {
-    TRY(print_findings(findings));
+    TRY(findings_print(findings));
     if (!findings->count)
         return 0;
     return fail(EIO, "%s has %zu problem%s; --salvage NEW copies all that is readable",
@@ -66,7 +20,7 @@ static int check_mounted(struct call *call)
     if (call_flag(call, "salvage"))
         return fail(EBUSY, "%s is mounted; unmount it, and salvage the volume file",
                     shown(call->subject).text);
-    TRY(volume_check(call->volume, note_problem, &findings));
+    TRY(volume_check(call->volume, findings_note, &findings));
     return give_verdict(&findings);
 }
 
@@ -76,9 +30,9 @@ static int salvage(struct findings *findings, struct device *device, const char 
     SCOPED_BLANK blank = {0};
 
     TRY(blank_open(call, to, &blank));
-    TRY(volume_salvage(device, &call->access, blank.claim.device, note_problem, findings));
+    TRY(volume_salvage(device, &call->access, blank.claim.device, findings_note, findings));
     blank.keep = true;
-    TRY(print_findings(findings));
+    TRY(findings_print(findings));
     report("all that was readable is now in %s", shown(to).text);
     return 0;
 }
@@ -96,7 +50,7 @@ static int run_fsck(struct call *call)
         return run_on_target(call);
     if (call_flag(call, "salvage"))
         return salvage(&findings, claim.device, call_option(call, "salvage"));
-    TRY(volume_check_device(claim.device, &call->access, note_problem, &findings));
+    TRY(volume_check_device(claim.device, &call->access, findings_note, &findings));
     return give_verdict(&findings);
 }
 

@@ -1,0 +1,48 @@
+#include "freeze/freeze.h"
+#include "src/cli/published.h"
+#include "src/cli/table.h"
+
+static int freeze(struct call *call)
+{
+    struct freeze_options options = {.access = call->access,
+                                     .to = call_option(call, "to"),
+                                     .message = call_option(call, "message"),
+                                     .profile = call_flag(call, "profile"),
+                                     .force = call_flag(call, "force")};
+    struct publish_result result;
+
+    if (options.to)
+        TRY(call_check_store(call, options.to));
+    TRY(freeze_volume(call->volume, &options, &result));
+    return call_print_published(call, &result);
+}
+
+const struct command command_freeze = {
+    .name = "freeze",
+    .group = GROUP_BASE,
+    .summary = "publish a volume's changes as a new base, and move onto it",
+    .usage = "TARGET [--to STORE[@REF]] [-m MESSAGE] [--profile] [--force]",
+    .details =
+        "Uploads the changed chunks, advances the ref that the volume came from, and prints the "
+        "pinned address. A mount stays in use: writers go on, and open files and inode numbers "
+        "stay "
+        "valid. With --to another store, or from a directory as the base, it copies what that "
+        "store "
+        "lacks. The volume then follows the ref that it was frozen to.\n"
+        "If someone else has moved the ref, the freeze fails and the volume keeps its changes. "
+        "Freeze --to a new ref, or use --force: the base that it replaces stays in the ref's "
+        "history.\n"
+        "--profile stores what this volume has read, in order. Every mount of the new base, and of "
+        "the bases that follow it, fetches that at once.",
+    .example = "deltafs freeze /mnt -m 'Install the compiler'\n"
+               "deltafs freeze /mnt --to s3://images/debian@mine --profile",
+    .options = OPTIONS(
+        {"to", "STORE[@REF]", "the ref to write (default: the volume's own)"}, OPTION_MESSAGE,
+        {"profile", NULL, "store what has been read as the start-up profile"},
+        {"force", NULL, "replace a ref that has moved"}, OPTION_JSON, OPTIONS_ACCESS),
+    .min_args = 1,
+    .max_args = 1,
+    .writes = true,
+    .run = run_on_target,
+    .on_volume = freeze,
+};

@@ -1,0 +1,90 @@
+#include "freeze/publish.h"
+#include "base/archive/archive.h"
+#include "base/hashed/address.h"
+#include "src/cli/paths.h"
+#include "src/cli/published.h"
+#include "src/cli/table.h"
+
+static int open_source(struct call *call, const char *name, struct tree **source)
+{
+    struct base_address base;
+    struct stat status;
+
+    if (strcmp(name, "-") == 0 && call->in_is_terminal)
+        return fail_usage(call, "\"-\" reads an archive from standard input, which is a terminal");
+    if (strcmp(name, "-") == 0)
+        return archive_tree_read(call->in_fd, "standard input", source);
+    if (!base_is_hashed(name)) {
+        if (stat(name, &status) < 0)
+            return fail_errno("cannot publish %s", shown(name).text);
+        if (!S_ISDIR(status.st_mode))
+            return archive_tree_open(name, source);
+    }
+    TRY(base_resolve(name, &call->access, &base));
+    return base_open(base.pinned, &call->access, NULL, source);
+}
+
+/* A store inside the source would change while it is read. Leaves `pattern` empty otherwise. */
+static int exclude_store(const char *source, const struct address *to, char pattern[PATH_MAX])
+{
+    static const char local[] = "file:///";
+    char directory[PATH_MAX], store[PATH_MAX];
+
+    if (strncmp(to->store, local, strlen(local)) != 0 || !realpath(source, directory) ||
+        path_absolute(to->store + strlen(local) - 1, true, store) != 0 ||
+        !path_is_within(store, directory))
+        return 0;
+    if (strcmp(store, directory) == 0)
+        return fail(EINVAL, "%s cannot be both the source and the store", shown(source).text);
+    snprintf(pattern, PATH_MAX, "%s", store + (directory[1] ? strlen(directory) : 0));
+    report("leaving out %s, which is the store", shown(store).text);
+    return 0;
+}
+
+static int run_publish(struct call *call)
+{
+    const char *from = call->args.items[0], *to = call->args.items[1];
+    SCOPED_ARRAY ARRAY(const char *) excludes = {0};
+    SCOPED_TREE *source = NULL;
+    struct publish_result result;
+    struct address address;
+    char store_pattern[PATH_MAX] = "";
+    size_t position = 0;
+
+    TRY(address_parse_ref(to, &address));
+    TRY(exclude_store(from, &address, store_pattern));
+    if (store_pattern[0])
+        TRY(ARRAY_PUSH(&excludes, store_pattern));
+    do
+        TRY(ARRAY_PUSH(&excludes, call_option_next(call, "exclude", &position)));
+    while (excludes.items[excludes.count - 1]);
+    TRY(open_source(call, from, &source));
+
+    struct publish_options options = {call->access, call_option(call, "message"), excludes.items};
+    TRY(publish_tree(source, to, &options, &result));
+    return call_print_published(call, &result);
+}
+
+const struct command command_publish = {
+    .name = "publish",
+    .group = GROUP_BASE,
+    .summary = "make a base from a directory, an archive or another base",
+    .usage = "SOURCE STORE[@REF] [-m MESSAGE] [--exclude PATTERN]...",
+    .details =
+        "SOURCE is a directory, a tar, zip or ISO file, - for an archive on standard input, or the "
+        "address of a base. Uploads what the store lacks, points REF (default: main) at the result "
+        "and prints its pinned address. An interrupted run leaves the ref as it was, and the next "
+        "one goes on from there. A file that cannot be read, or changes meanwhile, stops it.\n"
+        "A PATTERN is a shell glob that is matched against the end of each path, or against the "
+        "whole path if it starts with /. ** stands for any number of directories, and a trailing / "
+        "matches only directories.\n"
+        "With --key-file the store is encrypted.",
+    .example = "deltafs publish rootfs.tar.zst s3://images/debian -m 'Debian 12'\n"
+               "deltafs publish . file:///srv/store@src --exclude .git/ --exclude '*.o'",
+    .options =
+        OPTIONS(OPTION_MESSAGE, {"exclude", "PATTERN", "leave out matching paths; may be repeated"},
+                OPTION_JSON, OPTIONS_ACCESS),
+    .min_args = 2,
+    .max_args = 2,
+    .run = run_publish,
+};

@@ -1,0 +1,19 @@
+/* The problems that a check finds, as lines or as JSON. */
+#pragma once
+
+#include "src/cli/json.h"
+
+struct findings {
+    struct call *call;
+    size_t count;
+    json_t *list; /* with --json */
+    bool incomplete;
+};
+
+#define SCOPED_FINDINGS SCOPED(findings_free) struct findings
+
+void findings_free(struct findings *findings);
+/* A visitor whose context is a `struct findings`. `path` is NULL when no file can be named. */
+void findings_note(void *context, const char *path, const char *problem);
+/* Ends the output. */
+int findings_print(struct findings *findings);

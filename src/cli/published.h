@@ -1,0 +1,14 @@
+/* What publish and freeze have in common. */
+#pragma once
+
+#include "freeze/publish.h"
+#include "src/cli/json.h"
+
+/* clang-format off */
+#define OPTION_MESSAGE {"message", "MESSAGE", "a note to keep with the base", 'm'}
+/* clang-format on */
+
+/* NULL if memory runs out. */
+json_t *json_published(const struct publish_result *result);
+/* The pinned address, or with --json the whole result. */
+int call_print_published(struct call *call, const struct publish_result *result);
