@@ -177,9 +177,9 @@ class Deltafs:
             "PATH": f"{binary.parent}:{os.environ['PATH']}",
             "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
         }
-        # A daemon has no stderr, so sanitizers write to files that clean_up() looks for.
+        # A daemon has no stderr, so sanitizers write to files that tools/test or clean_up() reads.
         for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS"):
-            self.env[name] = f"{self.env.get(name, '')}:log_path={work}/sanitizer"
+            self.env.setdefault(name, f"log_path={work}/sanitizer")
 
     def _options(self, options):
         return {"cwd": self.work, **options, "env": self.env | (options.get("env") or {})}

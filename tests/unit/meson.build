@@ -19,6 +19,7 @@ endforeach
 # The same for parts of the program.
 program_tests = [
   'moment',
+  'units',
 ]
 foreach name : program_tests
   test(name,

@@ -1,0 +1,326 @@
+"""Everyday work over a POSIX base, beside fuse-overlayfs and the host's own filesystem."""
+
+import contextlib
+import functools
+import os
+import random
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from .frame import ROOT, Bench, Stopwatch, Suite, check, run, sh
+from .results import OURS, Comparison, Table, verdict
+
+KIB, MIB = 1 << 10, 1 << 20
+BLOCK = 4 * KIB
+PEER = "fuse-overlayfs"
+READ_ALL = "find tree -type f -print0 | xargs -0 cat | wc -c"
+DIGEST = "find tree -type f -print0 | sort -z | xargs -0 cat | cksum"
+
+
+def make_tree(root: Path, entries: int) -> int:
+    """Text files with sizes spread as in a source tree, about 13 KB an entry. Returns the bytes."""
+    draw = random.Random(1)
+    words = [draw.randbytes(draw.randint(1, 5)).hex() for _ in range(5000)]
+    prose = "\n".join(" ".join(draw.choices(words, k=8)) for _ in range(80_000)).encode()
+    directories = [root]
+    root.mkdir(parents=True)
+    total = 0
+    for number in range(entries - 1):
+        path = draw.choice(directories[-40:]) / f"{draw.choice(words)}-{number}"
+        if number % 10 == 0:
+            path = draw.choice(directories) / path.name
+            path.mkdir()
+            directories.append(path)
+        else:
+            length = min(int(draw.lognormvariate(8.5, 1.5)), MIB)
+            start = draw.randrange(len(prose) - length)
+            total += path.write_bytes(prose[start:start + length])
+    return total
+
+
+def write_random(path: Path, mebibytes: int, noise: bytes) -> None:
+    """No two mebibytes start alike, and nothing repeats within the length of `noise`."""
+    view = memoryview(noise)
+    with path.open("wb", buffering=0) as file:
+        for number in range(mebibytes):
+            start = number * (MIB + 1) % (len(noise) - MIB)
+            file.write(view[start:start + MIB])
+        os.fsync(file.fileno())
+
+
+def crc(path: Path) -> int:
+    value = 0
+    with path.open("rb", buffering=0) as file:
+        while data := file.read(MIB):
+            value = zlib.crc32(data, value)
+    return value
+
+
+def settle(top: Path) -> None:
+    """Makes all durable on every contender: sync(2) alone does not reach a FUSE daemon."""
+    run("sync", top)
+    run("sync")
+
+
+class Inputs:
+    def __init__(self, bench: Bench):
+        self.bench = bench
+        self.base = bench.work / "base"
+        self.tar = bench.work / "tree.tar"
+        self.entries = bench.scaled(9000)
+        self.mebibytes = bench.scaled(1024)
+        self.noise = random.Random(2).randbytes(64 * MIB)
+        self.tree_bytes = make_tree(self.base / "tree", self.entries)
+        self.digest = sh(DIGEST, self.base)
+        run("tar", "cf", self.tar, "-C", self.base, "tree")
+        write_random(self.base / "big", self.mebibytes, self.noise)
+        self.big_crc = crc(self.base / "big")
+        for folder in ("common", "base", "delta", "freeze"):
+            shutil.copytree(ROOT / folder, self.base / "source" / folder)
+
+
+@contextlib.contextmanager
+def on_host(inputs: Inputs) -> Iterator[Path]:
+    """The base itself, which is put back afterwards. Workloads make new things under new/."""
+    with (inputs.base / "big").open("rb") as file:
+        start = file.read(MIB)
+    try:
+        yield inputs.base
+    finally:
+        shutil.rmtree(inputs.base / "new", ignore_errors=True)
+        with (inputs.base / "big").open("r+b") as file:
+            file.write(start)
+
+
+@contextlib.contextmanager
+def on_overlay(inputs: Inputs) -> Iterator[Path]:
+    with inputs.bench.scratch() as scratch:
+        sh("mkdir upper work mnt", scratch)
+        options = f"lowerdir={inputs.base},upperdir={scratch}/upper,workdir={scratch}/work"
+        run(PEER, "-o", options, scratch / "mnt")
+        try:
+            yield scratch / "mnt"
+        finally:
+            run("fusermount3", "-uz", scratch / "mnt")
+
+
+def timed_script(script: str, cwd: Path) -> tuple[float, str]:
+    with Stopwatch() as watch:
+        output = sh(script, cwd)
+    return watch.seconds, output
+
+
+def first_write(_: Inputs, top: Path) -> float:
+    with Stopwatch() as watch, (top / "big").open("r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), b"changed!", 5000)
+        os.fsync(file.fileno())
+    check(sh("dd if=big bs=1 skip=5000 count=8", top) == "changed!", "the written bytes")
+    return watch.seconds
+
+
+def untar(inputs: Inputs, top: Path) -> float:
+    with Stopwatch() as watch:
+        run("tar", "xf", inputs.tar, cwd=top / "new")
+        settle(top)
+    check(sh(DIGEST, top / "new") == inputs.digest, "the extracted tree")
+    return watch.seconds
+
+
+def remove_tree(inputs: Inputs, top: Path) -> float:
+    run("tar", "xf", inputs.tar, cwd=top / "new")
+    settle(top)
+    with Stopwatch() as watch:
+        run("rm", "-rf", top / "new/tree")
+    check(not os.listdir(top / "new"), "the tree is gone")
+    return watch.seconds
+
+
+def first_find(inputs: Inputs, top: Path) -> float:
+    elapsed, output = timed_script("find tree -ls | wc -l", top)
+    check(int(output) == inputs.entries, "the number of entries")
+    return elapsed
+
+
+def first_read(inputs: Inputs, top: Path) -> float:
+    elapsed, output = timed_script(READ_ALL, top)
+    check(int(output) == inputs.tree_bytes and sh(DIGEST, top) == inputs.digest, "the bytes read")
+    return elapsed
+
+
+def second_read(inputs: Inputs, top: Path) -> float:
+    sh(READ_ALL, top)
+    return first_read(inputs, top)
+
+
+def sequential_write(inputs: Inputs, top: Path) -> float:
+    with Stopwatch() as watch:
+        write_random(top / "new/big", inputs.mebibytes, inputs.noise)
+    check(crc(top / "new/big") == inputs.big_crc, "the written file")
+    return watch.seconds
+
+
+def sequential_read(inputs: Inputs, top: Path) -> float:
+    elapsed, _ = timed_script("dd if=big of=/dev/null bs=1M", top)
+    check(crc(top / "big") == inputs.big_crc, "the file read")
+    return elapsed
+
+
+def write_blocks(inputs: Inputs, path: Path, places: list[int], sync_each: bool) -> float:
+    """Writes a block of noise at each place, and checks the file against a model."""
+    model = bytearray(path.read_bytes()).ljust((max(places) + 1) * BLOCK, b"\0")
+    view = memoryview(inputs.noise)
+    starts = (turn * (BLOCK + 1) % (len(view) - BLOCK) for turn in range(len(places)))
+    writes = [(view[start:start + BLOCK], place * BLOCK) for start, place in zip(starts, places)]
+    with Stopwatch() as watch, path.open("r+b", buffering=0) as file:
+        for data, offset in writes:
+            os.pwrite(file.fileno(), data, offset)
+            if sync_each:
+                os.fsync(file.fileno())
+        os.fsync(file.fileno())
+    for data, offset in writes:
+        model[offset:offset + BLOCK] = data
+    sh(f"dd of={path.name} oflag=nocache conv=notrunc count=0", path.parent)
+    check(crc(path) == zlib.crc32(model), "the written blocks")
+    return watch.seconds
+
+
+def random_writes(inputs: Inputs, top: Path) -> float:
+    mebibytes = inputs.bench.scaled(200)
+    blocks = mebibytes * MIB // BLOCK
+    write_random(top / "new/file", mebibytes, inputs.noise)
+    places = random.Random(3).choices(range(blocks), k=blocks)
+    return write_blocks(inputs, top / "new/file", places, sync_each=False)
+
+
+def synced_writes(inputs: Inputs, top: Path) -> float:
+    (top / "new/file").touch()
+    places = list(range(inputs.bench.scaled(2000)))
+    return write_blocks(inputs, top / "new/file", places, sync_each=True)
+
+
+def copy_tree(inputs: Inputs, top: Path) -> float:
+    elapsed, _ = timed_script("cp -a tree new/tree", top)
+    check(sh(DIGEST, top / "new") == inputs.digest, "the copied tree")
+    return elapsed
+
+
+def stat_tree(inputs: Inputs, top: Path) -> float:
+    sh("cp -a tree new/tree", top)
+    return first_find(inputs, top / "new")
+
+
+def grep_tree(inputs: Inputs, top: Path) -> float:
+    script = "grep -r 'abc.*de' tree | wc -l"
+    sh("cp -a tree new/tree", top)
+    elapsed, output = timed_script(script, top / "new")
+    check(output == sh(script, inputs.base), "the lines found")
+    return elapsed
+
+
+def compile_tree(_: Inputs, top: Path) -> float:
+    sh("cp -a source new/source", top)
+    sources = "common/*.c base/*.c delta/*.c"
+    compiler = "/usr/bin/gcc -D_GNU_SOURCE -I. -O1 -c @ -o @.o"
+    elapsed, _output = timed_script(
+        f'ls {sources} | xargs -P "$(nproc)" -I@ {compiler}', top / "new/source"
+    )
+    sh(f'for each in {sources}; do test -s "$each.o"; done', top / "new/source")
+    return elapsed
+
+
+@dataclass
+class Workload:
+    name: str
+    run: Callable[[Inputs, Path], float]
+    target: float | None
+
+
+WORKLOADS = [
+    Workload("first small write and `fsync` to a 1 GiB base file", first_write, 25),
+    Workload("`rm -rf` of a new tree of 9,000 entries", remove_tree, 3),
+    Workload("second read of every file", second_read, 1.7),
+    Workload("first `find -ls`", first_find, 1.7),
+    Workload("1 GiB sequential write with `fsync`", sequential_write, 1.5),
+    Workload("untar and sync", untar, 1.25),
+    Workload("200 MiB of random 4 KiB writes", random_writes, 1.25),
+    Workload("first read of every file", first_read, 1.0),
+    Workload("1 GiB sequential read", sequential_read, 1.0),
+    Workload("2,000 writes of 4 KiB, each with `fsync`", synced_writes, 0.9),
+    Workload("copy a source tree", copy_tree, None),
+    Workload("stat the copy", stat_tree, None),
+    Workload("grep the copy", grep_tree, None),
+    Workload("compile", compile_tree, None),
+]
+BONNIE_MEBIBYTES = 4096
+# The columns of bonnie++'s CSV line that hold these rates, in KiB a second.
+BONNIE_COLUMNS = {"block write": 11, "rewrite": 13, "block read": 17}
+
+Place = Callable[[], contextlib.AbstractContextManager[Path]]
+
+
+def trial(inputs: Inputs, place: Place, work: Callable[[Inputs, Path], float]) -> float:
+    with place() as top:
+        (top / "new").mkdir()
+        crc(inputs.base / "big")  # every contender starts with the base in the host's page cache
+        settle(top)
+        return work(inputs, top)
+
+
+def compare_bonnie(inputs: Inputs, places: dict[str, Place]) -> list[Comparison]:
+    """One run gives all three figures, so the later phases are read from the runs of the first."""
+    lines: dict[str, list[list[str]]] = {name: [] for name in places}
+
+    def phase(name: str, column: int, fresh: bool) -> float:
+        if fresh:
+            with places[name]() as top:
+                (top / "new").mkdir()
+                script = f"bonnie++ -q -f -n 0 -r 0 -u root -s {BONNIE_MEBIBYTES} -d new"
+                lines[name].append(sh(script, top).split(","))
+        else:
+            lines[name].append(lines[name].pop(0))
+        rate = lines[name][-1][column]
+        check(rate.isdigit(), "bonnie++ was too quick to time; raise BONNIE_MEBIBYTES")
+        return BONNIE_MEBIBYTES * KIB / int(rate)
+
+    return [
+        inputs.bench.compare(
+            f"bonnie++ {title}, {BONNIE_MEBIBYTES // 1024} GiB",
+            {name: functools.partial(phase, name, column, index == 0) for name in places},
+            None,
+            [PEER],
+        )
+        for index, (title, column) in enumerate(BONNIE_COLUMNS.items())
+    ]
+
+
+def run_local(bench: Bench) -> Iterator[Table]:
+    inputs = Inputs(bench)
+    host = run("findmnt", "-nfo", "FSTYPE", "-T", bench.work).strip()
+    places: dict[str, Place] = {
+        host: lambda: on_host(inputs),
+        PEER: lambda: on_overlay(inputs),
+        OURS: lambda: bench.fresh_mount(inputs.base),
+    }
+    comparisons = []
+    for each in WORKLOADS:
+        if bench.wants(each.name):
+            trials = {
+                name: functools.partial(trial, inputs, place, each.run)
+                for name, place in places.items()
+            }
+            comparisons.append(bench.compare(each.name, trials, each.target, [PEER]))
+    if bench.wants("bonnie++") and not bench.quick:
+        comparisons += compare_bonnie(inputs, places)
+    table = Table.of_comparisons("Over a local directory", comparisons)
+    for index, found in enumerate(comparisons):
+        if found.workload == "compile":
+            excess = found.medians[OURS] / found.medians[host] - 1
+            goal = f"within 15% of {host}: {excess:+.0%}, {verdict(excess <= 0.15)}"
+            table.rows[index] = [*table.rows[index][:-1], goal]
+    yield table
+
+
+SUITE = Suite("local", "everyday work over a directory, beside fuse-overlayfs", run_local)
