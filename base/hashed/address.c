@@ -24,17 +24,15 @@ static int parse_ref(const char *ref, struct address *address)
     return 0;
 }
 
-/* In "bucket@ref" the '@' starts a ref, and in "host:port@ref" too. */
+/* "user:password@host" would otherwise pass for a bucket and a ref. */
 static bool has_user(const char *location)
 {
-    size_t first = strcspn(location, "@/"), colon = strcspn(location, ":");
+    size_t host = strcspn(location, "@/"), colon = strcspn(location, ":");
 
-    if (location[first] != '@')
-        return false;
-    if (strpbrk(location + first + 1, "@/"))
+    if (location[host] == '@' && strpbrk(location + host + 1, "@/"))
         return true;
-    return location[0] != '[' && colon < first &&
-           colon + 1 + strspn(location + colon + 1, "0123456789") < first;
+    return location[0] != '[' && colon < host &&
+           colon + 1 + strspn(location + colon + 1, "0123456789") < host;
 }
 
 int address_parse(const char *text, struct address *address)

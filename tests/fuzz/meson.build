@@ -1,6 +1,8 @@
 # One target for each name, from fuzz_NAME.c. See fuzz.h.
 fuzz_targets = [
   'archive',
+  'base_objects',
+  'base_tree',
   'codecs',
   's3',
 ]

@@ -6,8 +6,10 @@
 #include "base/posix/posix.h"
 #include "common/io.h"
 #include "freeze/publish.h"
+#include "tests/support/alloc.h"
 #include "tests/support/listing.h"
 #include "tests/support/random.h"
+#include "tests/support/scratch.h"
 #include "tests/unit/shell.h"
 
 #define assert_fails(call, code, words)                                                            \
@@ -19,6 +21,24 @@
 
 /* No key file, whatever the environment of the test says. */
 #define PLAIN_ACCESS ((struct access){.environment = (char *const[]){NULL}})
+
+static inline int enter_memory(void **state)
+{
+    struct path *directory = *state = alloc_surely(sizeof(*directory));
+
+    return scratch_make(directory) || chdir(directory->text);
+}
+
+static inline int leave_memory(void **state)
+{
+    SCOPED_FREE struct path *directory = *state;
+
+    scratch_remove(directory);
+    return chdir("/");
+}
+
+/* Like scratch_test(), for tests that sync a lot and need no xattrs. */
+#define memory_test(test) cmocka_unit_test_setup_teardown(test, enter_memory, leave_memory)
 
 struct url {
     char text[ADDRESS_MAX];

@@ -2,11 +2,14 @@
 unit_tests = [
   'archive',
   'common',
+  'fetch',
   'map',
   'match',
+  'metadata',
   'posix',
   'publish',
   's3',
+  'store_upkeep',
   'vcdiff',
 ]
 foreach name : unit_tests

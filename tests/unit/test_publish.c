@@ -3,7 +3,6 @@
 #include <sys/xattr.h>
 
 #include "freeze/exclude.h"
-#include "tests/support/alloc.h"
 #include "tests/unit/bases.h"
 
 static void make_varied_tree(void)
@@ -266,7 +265,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         scratch_test(a_base_shows_what_was_published),
-        scratch_test(a_large_directory_is_numbered_in_order),
+        memory_test(a_large_directory_is_numbered_in_order),
         scratch_test(equal_chunks_are_stored_once),
         scratch_test(paths_keep_their_numbers_on_a_ref),
         scratch_test(link_counts_are_of_the_names_inside),
@@ -275,7 +274,7 @@ int main(void)
         scratch_test(a_copy_of_a_base_reads_only_what_is_lacking),
         scratch_test(an_encrypted_store_shows_nothing),
         cmocka_unit_test(addresses_are_normalised),
-        scratch_test(any_allocation_may_fail),
+        memory_test(any_allocation_may_fail),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,0 +1,210 @@
+/* How a hashed base uses its cache and its store. */
+#include "base/hashed/memory_cache.h"
+#include "common/wait.h"
+#include "tests/unit/bases.h"
+
+enum {
+    FILE_SIZE = 6 << 20
+};
+
+static struct publish_result publish_sample(void)
+{
+    sh("mkdir -p in/many; cd in/many; seq 100000 130000 | split -l 50 -a 3");
+    write_random("in/large", FILE_SIZE, 1);
+    return publish_plainly("in", "store");
+}
+
+static struct cache *new_cache(uint64_t limit)
+{
+    struct cache *cache = NULL;
+
+    assert_ok(memory_cache_create(limit, &cache));
+    return cache;
+}
+
+static int read_large(struct tree *tree, size_t step)
+{
+    SCOPED_FREE uint8_t *expected = alloc_surely(FILE_SIZE);
+    SCOPED_FREE uint8_t *found = alloc_surely(FILE_SIZE);
+    struct attr attr;
+
+    random_bytes(&(uint64_t){1}, expected, FILE_SIZE);
+    TRY(tree_resolve(tree, "large", &attr));
+    for (size_t done = 0; done < FILE_SIZE; done += step)
+        TRY(tree_read(tree, attr.ino, done, found + done, step));
+    return memcmp(expected, found, FILE_SIZE) == 0 ? 0 : fail_plain(EBADMSG);
+}
+
+static void opening_touches_no_store(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_TREE *tree = open_base(&result, NULL);
+    struct attr attr;
+
+    assert_int_equal(traffic_of(tree).requests, 0);
+    assert_ok(hashed_probe(tree, 1000));
+    sh("mv store away");
+    assert_int_equal(hashed_probe(tree, 1000), -ENOENT);
+    assert_fails(tree_lookup(tree, ROOT_INO, "large", &attr), EIO, "has no base");
+    sh("mv away store");
+    assert_ok(tree_lookup(tree, ROOT_INO, "large", &attr));
+    sh("mv store/packs away");
+    assert_fails(read_large(tree, MiB), EIO, "gc has removed it");
+}
+
+static void what_is_pinned_needs_no_store(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(FILE_SIZE + 200 * KiB);
+    struct tree *tree = open_base(&result, cache);
+
+    assert_ok(hashed_fetch(tree, (uint64_t[]){attr_at(tree, "large").ino, ROOT_INO, INO_MAX}, 3,
+                           CACHE_PIN));
+    assert_in_range(traffic_of(tree).requests, 1, 16);
+    assert_shows(tree, "in");
+    tree_close(tree);
+    sh("rm -r store");
+    tree = open_base(&result, cache);
+    assert_ok(read_large(tree, MiB));
+    tree_close(tree);
+}
+
+static void a_pin_that_does_not_fit_fails(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(MiB);
+    SCOPED_TREE *tree = open_base(&result, cache);
+
+    assert_int_equal(hashed_fetch(tree, &(uint64_t){attr_at(tree, "large").ino}, 1, CACHE_PIN),
+                     -ENOSPC);
+}
+
+static void a_base_works_with_no_room_in_its_cache(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(0);
+    SCOPED_TREE *tree = open_base(&result, cache);
+
+    hashed_warm(tree);
+    assert_ok(read_large(tree, 4 * KiB));
+    assert_in_range(traffic_of(tree).bytes_received, FILE_SIZE, FILE_SIZE + 200 * KiB);
+}
+
+static int spoil_chunk(void *context, UNUSED uint64_t offset, const struct object_ref *chunk)
+{
+    static const uint8_t zeroes[OBJECT_SIZE_MAX];
+    struct cache *cache = context;
+
+    return cache->ops->put(cache, &chunk->hash, span_of(zeroes, chunk->stored), CACHE_DEMAND);
+}
+
+static void a_bad_cached_object_is_fetched_again(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(64 * MiB);
+    SCOPED_TREE *tree = open_base(&result, cache);
+    struct hashed *base = hashed_of(tree);
+
+    assert_ok(cache->ops->put(cache, &base->id, span_of_string("no root"), CACHE_DEMAND));
+    assert_ok(hashed_extents(base, attr_at(tree, "large").ino, 0, FILE_SIZE, spoil_chunk, cache));
+    assert_ok(read_large(tree, MiB));
+    sh("rm -r store");
+    assert_ok(read_large(tree, MiB));
+}
+
+static int read_in_thread(void *tree, size_t index)
+{
+    return read_large(tree, 16 * KiB << index % 4);
+}
+
+static void readers_share_their_fetches(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(64 * MiB);
+    SCOPED_TREE *tree = open_base(&result, cache);
+
+    hashed_warm(tree);
+    assert_ok(pool_each(8, 8, read_in_thread, tree));
+    assert_in_range(traffic_of(tree).bytes_received, FILE_SIZE, FILE_SIZE * 3 / 2);
+}
+
+static void a_small_read_of_a_large_file_fetches_little(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_TREE *tree = open_base(&result, NULL);
+    uint8_t bytes[4096];
+
+    hashed_warm(tree);
+    assert_ok(tree_read(tree, attr_at(tree, "large").ino, 3 * MiB, bytes, sizeof(bytes)));
+    assert_ok(wait_sleep(100));
+    assert_true(traffic_of(tree).bytes_received < 400 * KiB);
+}
+
+static bool always(UNUSED struct waiter *waiter)
+{
+    return true;
+}
+
+/* Holds up whoever puts an object in, as a silent network would. */
+static pthread_mutex_t gate = PTHREAD_MUTEX_INITIALIZER;
+static const struct cache_ops *real_ops;
+
+static int put_slowly(struct cache *cache, const struct hash *key, struct span object,
+                      enum cache_use use)
+{
+    LOCKED(&gate);
+    return real_ops->put(cache, key, object, use);
+}
+
+static void a_cancelled_reader_leaves_its_fetch_behind(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(64 * MiB);
+    struct cache_ops slow = *(real_ops = cache->ops);
+
+    slow.put = put_slowly;
+    cache->ops = &slow;
+    SCOPED_TREE *tree = open_base(&result, cache);
+    assert_ok(hashed_fetch(tree, &(uint64_t){ROOT_INO}, 1, CACHE_DEMAND));
+    {
+        LOCKED(&gate);
+        wait_attach(&(struct waiter){.cancelled = always});
+        assert_int_equal(read_large(tree, MiB), -EINTR);
+        wait_attach(NULL);
+    }
+    assert_ok(read_large(tree, MiB));
+}
+
+static void any_allocation_of_a_reader_may_fail(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+
+    for (uint64_t nth = 1;; nth++) {
+        SCOPED_TREE *tree = NULL;
+        alloc_fail(nth, false);
+        int rc = base_open(result.base.pinned, &PLAIN_ACCESS, NULL, &tree);
+        rc = rc ? rc : read_large(tree, FILE_SIZE);
+        bool failed = alloc_heal();
+        if (rc && rc != -ENOMEM)
+            fail_msg("allocation %d: %s", (int)nth, error_text(rc));
+        if (!failed)
+            break;
+    }
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        memory_test(opening_touches_no_store),
+        memory_test(what_is_pinned_needs_no_store),
+        memory_test(a_pin_that_does_not_fit_fails),
+        memory_test(a_base_works_with_no_room_in_its_cache),
+        memory_test(a_bad_cached_object_is_fetched_again),
+        memory_test(readers_share_their_fetches),
+        memory_test(a_small_read_of_a_large_file_fetches_little),
+        memory_test(a_cancelled_reader_leaves_its_fetch_behind),
+        memory_test(any_allocation_of_a_reader_may_fail),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
