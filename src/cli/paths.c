@@ -12,7 +12,7 @@ int path_join(const char *dir, const char *rest, char path[PATH_MAX])
 
     if (length + slash + strlen(rest) >= PATH_MAX)
         return fail(ENAMETOOLONG, "%s: the path is too long", shown(dir).text);
-    memmove(path, dir, length);
+    memmove(path, dir, length + 1);
     path[length] = '/';
     memcpy(path + length + slash, rest, strlen(rest) + 1);
     return 0;

@@ -283,8 +283,10 @@ static bool watch_period(struct loop *loop)
     if (loop->received != received)
         return false;
     loop->watching = false;
-    if (!loop->listening || loop->received != received)
-        return loop->watching = true;
+    if (!loop->listening || loop->received != received) {
+        loop->watching = true;
+        return true;
+    }
     while (!loop->watching && !loop->stopping)
         pthread_cond_wait(&loop->activity, &loop->lock);
     return false;

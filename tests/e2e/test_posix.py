@@ -109,7 +109,7 @@ def test_holes(mount):
     expected = bytearray(path.read_bytes())
     blocks = path.stat().st_blocks
     run("fallocate", "--punch-hole", "-o", 64 * KIB, "-l", 128 * KIB, path)
-    expected[64 * KIB : 192 * KIB] = bytes(128 * KIB)
+    expected[64 * KIB:192 * KIB] = bytes(128 * KIB)
     with (mount / "huge").open("wb") as file:
         os.pwrite(file.fileno(), b"x" * 4096, 1024 * GIB)
         os.posix_fallocate(file.fileno(), 1024 * GIB, MIB)

@@ -183,7 +183,7 @@ def test_damage_is_an_error_that_fsck_names_and_salvage_gets_past(deltafs, mount
     assert deltafs.json("fsck", mount) == {"problems": []}
     mount.umount()
     image = bytearray(mount.volume.read_bytes())
-    image[image.index(data[MIB + 100 : MIB + 116])] ^= 1
+    image[image.index(data[MIB + 100:MIB + 116])] ^= 1
     mount.volume.write_bytes(image)
 
     assert "dir/victim" in deltafs("fsck", mount.volume, status=1).stdout
