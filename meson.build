@@ -29,4 +29,6 @@ core = declare_dependency(
   dependencies: core_libraries)
 
 subdir('src')
-subdir('tests')
+if get_option('tests')
+  subdir('tests')
+endif

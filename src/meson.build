@@ -40,11 +40,14 @@ program = declare_dependency(
 
 deltafs = executable('deltafs', 'main.c', dependencies: program, install: true)
 
+subdir('helper')
+
 # The program writes its own manual page and completions, from its table of commands.
+zsh_folder = get_option('prefix') == '/usr' ? 'vendor-completions' : 'site-functions'
 foreach output, recipe : {
   'deltafs.1': [['help', '--manual'], get_option('mandir') / 'man1'],
   'deltafs.bash': [['completion', 'bash'], get_option('datadir') / 'bash-completion/completions'],
-  '_deltafs': [['completion', 'zsh'], get_option('datadir') / 'zsh/vendor-completions'],
+  '_deltafs': [['completion', 'zsh'], get_option('datadir') / 'zsh' / zsh_folder],
 }
   custom_target(output, output: output, command: [deltafs, recipe[0]], capture: true,
     install: true, install_dir: recipe[1])
