@@ -81,7 +81,8 @@ def assert_complete(machine):
     assert "_deltafs" in machine.sh("""
         bash -c '. /usr/share/bash-completion/bash_completion; __load_completion deltafs
                  complete -p deltafs'""")
-    assert "_deltafs" in machine.sh("zsh -fc 'autoload compinit; compinit -uD; echo $_comps[deltafs]'")
+    assert "_deltafs" in machine.sh(
+        "zsh -fc 'autoload compinit; compinit -uD; echo $_comps[deltafs]'")
     machine.sh(MAIN_JOB)
     machine.sh(MAIN_JOB, user=USER)
     machine.sh("mount -t fuse.deltafs second.dfs mnt; grep new mnt/file; umount mnt")
@@ -185,4 +186,4 @@ def test_the_package_from_a_clone(cloned):
 
 @pytest.mark.builds
 def test_tools_run_from_a_clone(cloned):
-    cloned.sh('deltafs() { ~/clone/tools/run "$@"; }; export CFLAGS="-O0 -g0"' + MAIN_JOB, user=USER)
+    cloned.sh('deltafs() { CFLAGS="-O0 -g0" ~/clone/tools/run "$@"; }' + MAIN_JOB, user=USER)
