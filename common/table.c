@@ -69,3 +69,18 @@ void table_remove(struct table *table, uint64_t key)
     table->cells[gap].key = 0;
     table->count--;
 }
+
+int table_add(struct table *table, uint64_t key, uint64_t step)
+{
+    const uint64_t *value = table_find(table, key);
+
+    return table_put(table, key, (value ? *value : 0) + step);
+}
+
+const struct table_cell *table_next(const struct table *table, const struct table_cell *cell)
+{
+    for (size_t at = cell ? (size_t)(cell - table->cells) + 1 : 0; at < table->capacity; at++)
+        if (table->cells[at].key)
+            return &table->cells[at];
+    return NULL;
+}

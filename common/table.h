@@ -8,7 +8,6 @@ struct table_cell {
     uint64_t value;
 };
 
-/* To visit every entry, walk `cells` up to `capacity` and skip the empty ones. */
 struct table {
     struct table_cell *cells;
     size_t count;
@@ -21,6 +20,8 @@ void table_free(struct table *table);
 /* The key's value in place, valid until the next put or remove; NULL if absent. */
 uint64_t *table_find(const struct table *table, uint64_t key);
 int table_put(struct table *table, uint64_t key, uint64_t value);
+/* Adds to the key's value, which starts as 0. */
+int table_add(struct table *table, uint64_t key, uint64_t step);
 void table_remove(struct table *table, uint64_t key);
 
 /* For a table whose values are pointers. */
@@ -40,3 +41,8 @@ static inline int table_put_pointer(struct table *table, uint64_t key, void *poi
 {
     return table_put(table, key, (uintptr_t)pointer);
 }
+/* The first entry after `cell`, or with NULL the first of all; NULL at the end. */
+const struct table_cell *table_next(const struct table *table, const struct table_cell *cell);
+
+/* Loops over the entries, in no particular order. */
+#define TABLE_EACH(cell, table) for ((cell) = NULL; ((cell) = table_next(table, cell));)
