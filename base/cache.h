@@ -33,5 +33,5 @@ struct cache_ops {
 
 struct cache {
     const struct cache_ops *ops;
-    uint64_t limit; /* bytes; read-ahead stays well below it */
+    _Atomic uint64_t limit; /* bytes; read-ahead stays well below it */
 };

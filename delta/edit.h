@@ -23,8 +23,9 @@ struct view *edit_origin(struct edit *edit);
 /* A number for a new inode: `wish` if the volume has never used it, else a fresh one. */
 uint64_t edit_new_ino(struct edit *edit, uint64_t wish);
 /*
- * Creates an inode or sets all its attributes but `allocated`. A smaller size cuts the data.
- * `target` is for a new symlink. Call it before the functions below are used on a new inode.
+ * Creates an inode under any number that the origin lacks, or sets all its attributes but
+ * `allocated`. A smaller size cuts the data. `target` is for a new symlink. Call it before the
+ * functions below are used on a new inode.
  */
 int edit_inode(struct edit *edit, const struct attr *attr, const char *target);
 /* Takes away an inode whose names are all gone by the commit. */
@@ -68,15 +69,21 @@ int volume_switch(struct volume *volume, struct view *frozen, const struct base_
 int volume_applied(struct volume *volume);
 /*
  * Under an exclusive claim, before the POSIX base is rewritten: copies into the volume the base
- * bytes of inodes that are unlinked but still held.
+ * bytes of inodes that are unlinked but still held. From then to the end of the claim, reads of
+ * the volume's tree wait.
  */
 int volume_detach_orphans(struct volume *volume);
+/* The present base, which lives as long as the volume if it is a POSIX base. */
+int volume_base_tree(struct volume *volume, struct tree **tree);
 
 /* Small values that the layers above keep in a volume, outside its tree and its history. */
 enum note_space {
     NOTE_OPERATION = 16, /* recorded commands */
     NOTE_APPLY,          /* an apply that has begun */
 };
+
+/* While NOTE_APPLY has this key the base is half rewritten, and the tree cannot be used. */
+#define NOTE_REWRITING "rewriting"
 
 enum {
     NOTE_KEY_MAX = 512,

@@ -136,6 +136,11 @@ int snapshot_delete(struct volume *volume, const char *name);
 int snapshot_find(struct volume *volume, const char *name, uint64_t *version);
 int snapshot_list(struct volume *volume, snapshot_fn *visit, void *context);
 
+/* The same for the layers above, unlisted and under a number that is not 0. */
+int history_keep(struct volume *volume, uint64_t keeper, uint64_t *version);
+/* A keeper that is not there is no error. */
+int history_let_go(struct volume *volume, uint64_t keeper);
+
 /*
  * All changes between begin and commit are undone by a rollback, or by the next open if neither
  * came. One at a time (EBUSY), and the base cannot be switched meanwhile. Durable on return.

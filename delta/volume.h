@@ -37,7 +37,7 @@ struct volume_options {
     bool read_only;  /* the device is never written; recovery happens in memory */
     bool background; /* run the thread that syncs and cleans, and warm the base; for mounts */
     /*
-     * Segments that may be started between checkpoints, from 16 up to the default of 512 (64 MiB),
+     * Segments that may be started between checkpoints, from 16 up to the default of 480 (60 MiB),
      * which 0 selects. Fewer make recovery shorter and checkpoints more frequent.
      */
     uint32_t checkpoint_segments;

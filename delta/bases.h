@@ -1,0 +1,64 @@
+/*
+ * The bases of a volume: the present one, and earlier ones that its history and its overlays still
+ * name. Each has a number, and is opened when it is first needed.
+ */
+#pragma once
+
+#include <sys/queue.h>
+
+#include "base/posix/posix.h"
+#include "delta/summary/state.h"
+
+struct volume;
+
+/* A copy of a struct access that owns its strings. */
+struct kept_access {
+    struct access access;
+    char **environment;
+    char *key_file;
+};
+
+struct base {
+    struct bases *owner;
+    uint32_t number;
+    bool hashed;
+    unsigned users;
+    struct tree *tree;          /* NULL while closed; stays open while there are users */
+    struct kept_access *access; /* if not the volume's own */
+    char *pinned;
+    LIST_ENTRY(base) link;
+};
+
+struct bases {
+    pthread_mutex_t lock; /* guards the list, and each base's `users` and `tree` */
+    LIST_HEAD(, base) all;
+    struct kept_access *access;
+};
+
+int bases_init(struct bases *bases, const struct access *access);
+void bases_free(struct bases *bases);
+
+int base_acquire(struct volume *volume, uint32_t number, struct base **base);
+void base_release(struct base *base);
+DEFINE_SCOPED(struct base *, base_release)
+#define SCOPED_BASE SCOPED(base_release_scoped) struct base
+
+/*
+ * Opens a base that the catalog is about to get. With `tree` it takes over that one, also when it
+ * fails. `access` may be NULL.
+ */
+int bases_add(struct volume *volume, uint32_t number, const char *pinned,
+              const struct access *access, struct tree *tree);
+/* Closes the trees that nobody uses, but for the present one. */
+void bases_close_idle(struct bases *bases, uint32_t present);
+/* Starts the present base's background loading, if it has any. */
+void bases_warm(struct volume *volume);
+/* The lineage of a volume that has no changes over this base. */
+uint64_t base_lineage(const char *pinned);
+
+void place_put(struct buf *records, uint32_t base, const struct posix_place *place);
+/* Visits the places that a state's catalog holds for a base. */
+int places_each(const struct state *state, uint32_t base, posix_place_fn *visit, void *context);
+/* Appends the records that let a later open find an inode of a POSIX base, if they are missing. */
+int places_record(struct volume *volume, const struct state *state, uint32_t base, uint64_t ino,
+                  struct buf *records);

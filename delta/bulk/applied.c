@@ -1,0 +1,198 @@
+/* The volume's side of an apply: before its POSIX base is rewritten, and after. */
+#include "common/clock.h"
+#include "delta/bulk/draft.h"
+#include "delta/catalog.h"
+#include "delta/internal.h"
+
+int volume_base_tree(struct volume *volume, struct tree **tree)
+{
+    SCOPED_SHARED *head = states_head(&volume->states);
+    SCOPED_BASE *base = NULL;
+
+    TRY(base_acquire(volume, head->state.base, &base));
+    *tree = base->tree;
+    return 0;
+}
+
+struct detaching {
+    struct draft *draft;
+    struct view *origin;
+    struct summary file;
+    uint8_t *bytes; /* VOLUME_WRITE_MAX of them */
+};
+
+static int detach_piece(void *context, const struct extent *piece)
+{
+    struct detaching *detaching = context;
+    SCOPED_OBJECT_READER reader = volume_reader(detaching->origin->volume);
+
+    for (uint64_t at = piece->start; piece->kind == EXTENT_BASE && at < extent_end(piece);) {
+        struct extent part = extent_clip(piece, at, at + VOLUME_WRITE_MAX);
+        TRY(piece_read(&reader, &part, detaching->bytes));
+        TRY(draft_write(detaching->draft, &detaching->file, at,
+                        span_of(detaching->bytes, part.length)));
+        at += part.length;
+    }
+    return 0;
+}
+
+static int detach_orphan(void *context, uint64_t ino)
+{
+    struct detaching *detaching = context;
+    struct summary *file = &detaching->file, before;
+    char target[LINK_SIZE_MAX + 1];
+
+    if (!summary_find(detaching->origin->state, ino, &before) || !summary_is_orphan(&before))
+        return 0;
+    *file = before;
+    if (S_ISREG(file->attr.mode))
+        TRY(view_exact_pieces(detaching->origin, &before, 0, before.attr.size, detach_piece,
+                              detaching));
+    if (!file->under.base)
+        return 0;
+    if (S_ISLNK(file->attr.mode)) {
+        TRY(tree_readlink(&detaching->origin->tree, ino, target));
+        put_target(draft_records(detaching->draft), ino, target);
+    }
+    TRY(draft_copy_xattrs(detaching->draft, file, detaching->origin, ino));
+    file->under = (struct base_file){0};
+    file->under_size = 0;
+    return draft_store(detaching->draft, file);
+}
+
+int volume_detach_orphans(struct volume *volume)
+{
+    SCOPED_SHARED *head = states_head(&volume->states);
+    SCOPED_FREE uint8_t *bytes = malloc(VOLUME_WRITE_MAX);
+    SCOPED_DRAFT draft = {0};
+    struct view origin = view_over(volume, &head->state, true);
+
+    if (!bytes)
+        return fail_memory();
+    draft_begin(&draft, volume, &head->state);
+    if (head->state.orphans)
+        TRY(state_inodes(&head->state, detach_orphan,
+                         &(struct detaching){&draft, &origin, .bytes = bytes}));
+    TRY(draft_commit(&draft, EVENT_RELEASE));
+    return gate_close(&volume->gate);
+}
+
+/* Carries inode numbers from the directory as it was to the directory as it is now. */
+struct renewal {
+    struct view view;
+    struct tree *tree; /* of the rewritten directory */
+    uint32_t number;
+    struct table placed;
+    struct buf *records;
+};
+
+/* False for an inode that has left the tree. Makes no system call. */
+static int locate(struct renewal *renewal, struct posix_place *place, char *name, bool *found)
+{
+    struct summary summary;
+    int rc = tree_parent(&renewal->view.tree, place->ino, &place->dir, name);
+
+    place->name = name;
+    if (summary_find(renewal->view.state, place->ino, &summary))
+        place->linked = !S_ISDIR(summary.attr.mode) && summary.attr.nlink > 1;
+    *found = rc == 0;
+    return rc == -ENOENT || rc == -ESTALE ? 0 : rc;
+}
+
+static int assign_with_parents(void *context, const struct posix_place *old)
+{
+    struct renewal *renewal = context;
+    struct posix_place place = *old;
+    char name[NAME_SIZE_MAX + 1];
+    bool found = true;
+
+    while (found && place.ino != ROOT_INO && !table_find(&renewal->placed, place.ino)) {
+        TRY(table_put(&renewal->placed, place.ino, 0));
+        TRY(locate(renewal, &place, name, &found));
+        if (found) {
+            TRY(posix_assign(renewal->tree, &place));
+            place_put(renewal->records, renewal->number, &place);
+        }
+        place = (struct posix_place){place.dir};
+    }
+    return 0;
+}
+
+static int assign_changed(void *context, uint64_t ino)
+{
+    return assign_with_parents(context, &(struct posix_place){ino});
+}
+
+static int remember_unchanged(void *context, const struct posix_place *place)
+{
+    struct renewal *renewal = context;
+    struct summary summary;
+
+    if (place->ino == ROOT_INO || table_find(&renewal->placed, place->ino) ||
+        summary_find(renewal->view.state, place->ino, &summary))
+        return 0;
+    return posix_remember(renewal->tree, place);
+}
+
+static int carry_orphan(void *context, uint64_t ino)
+{
+    struct renewal *renewal = context;
+    struct summary summary;
+
+    if (!summary_find(renewal->view.state, ino, &summary) || !summary_is_orphan(&summary))
+        return 0;
+    return summary_carry_over(renewal->view.state, &summary, renewal->records);
+}
+
+static int renew_places(struct renewal *renewal, struct tree *old)
+{
+    const struct state *state = renewal->view.state;
+    struct catalog_key key;
+
+    catalog_put_clear(renewal->records, state, catalog_prefix(&key, CATALOG_PLACE));
+    TRY(places_each(state, state->base, assign_with_parents, renewal));
+    TRY(state_inodes(state, assign_changed, renewal));
+    return posix_places(old, remember_unchanged, renewal);
+}
+
+static int commit_applied(struct volume *volume, struct renewal *renewal, struct commit *commit)
+{
+    SCOPED_FREE struct base_address *address = malloc(sizeof(*address));
+    struct catalog_key key;
+    WRITE_LOCKED(volume);
+    const struct state *head = renewal->view.state = volume_head(volume);
+
+    if (!address)
+        return fail_memory();
+    TRY(catalog_base(head, head->base, address));
+    catalog_put_base(&commit->records, renewal->number, address);
+    catalog_put_no_snapshots(&commit->records, head);
+    catalog_put_moment(&commit->records, catalog_prefix(&key, CATALOG_FLOOR),
+                       &(struct moment){head->version + 1, clock_wall()});
+    put_reset(&commit->records, renewal->number);
+    put_counter(&commit->records, COUNTER_LINEAGE, base_lineage(address->pinned));
+    if (head->orphans)
+        TRY(state_inodes(head, carry_orphan, renewal));
+    return commit_event(volume, commit);
+}
+
+int volume_applied(struct volume *volume)
+{
+    SCOPED_COMMIT commit = {.info.kind = EVENT_SWITCH, .urgent = true, .bulk = true};
+    SCOPED_SHARED *head = states_head(&volume->states);
+    SCOPED_BASE *old = NULL;
+    SCOPED_TREE *tree = NULL;
+
+    TRY(base_acquire(volume, head->state.base, &old));
+    if (old->hashed)
+        return fail(EINVAL, "only a directory base can be applied to");
+    TRY(posix_reopen(old->tree, &tree));
+    struct renewal renewal = {view_over(volume, &head->state, false), tree,
+                              catalog_next_base(&head->state), .records = &commit.records};
+    int rc = renew_places(&renewal, old->tree);
+    table_free(&renewal.placed);
+    TRY(rc);
+    TRY(bases_add(volume, renewal.number, old->pinned, NULL, TAKE(tree)));
+    TRY(commit_applied(volume, &renewal, &commit));
+    return volume_sync(volume);
+}

@@ -1,0 +1,162 @@
+#include "delta/bulk/draft.h"
+
+#include "delta/internal.h"
+#include "delta/ops/change.h"
+
+void draft_begin(struct draft *draft, struct volume *volume, const struct state *origin)
+{
+    *draft = (struct draft){.state = state_fork(origin)};
+    draft->view = view_over(volume, &draft->state, true);
+}
+
+void draft_free(struct draft *draft)
+{
+    state_free(&draft->state);
+    commit_free(&draft->commit);
+    pin_free(&draft->pin);
+}
+
+int draft_apply(struct draft *draft)
+{
+    struct buf fresh = draft->commit.records;
+
+    if (fresh.size > draft->applied)
+        fresh.data += draft->applied;
+    fresh.size -= draft->applied;
+    draft->applied += fresh.size;
+    int rc = state_apply_records(&draft->state, &fresh);
+    /* The state may be half changed, so the draft must never be committed. */
+    draft->commit.records.failed |= rc != 0;
+    return rc;
+}
+
+int draft_store(struct draft *draft, struct summary *summary)
+{
+    TRY(summary_store(&draft->view, summary, draft_records(draft)));
+    return draft_apply(draft);
+}
+
+static int is_as_in_base(struct draft *draft, const struct summary *dir, const char *name,
+                         const struct link *link, bool *same)
+{
+    SCOPED_BASE *base = NULL;
+    struct attr attr;
+
+    *same = false;
+    if (!link->ino || !link->shadows || !dir->under.base)
+        return 0;
+    TRY(base_acquire(draft->view.volume, dir->under.base, &base));
+    int rc = tree_lookup(base->tree, dir->under.ino, name, &attr);
+    *same = rc == 0 && attr.ino == link->ino;
+    return rc == -ENOENT || rc == -ESTALE ? 0 : rc;
+}
+
+int draft_link(struct draft *draft, uint64_t dir, const char *name, uint64_t ino)
+{
+    struct view *view = &draft->view;
+    struct summary parent, child = {0};
+    struct link link;
+    bool same;
+
+    TRY(view_link(view, dir, name, &link));
+    if (link.ino == ino)
+        return 0;
+    TRY(view_summary(view, dir, &parent));
+    if (parent.revision == 0)
+        TRY(summary_store(view, &parent, draft_records(draft)));
+    if (ino)
+        TRY(view_summary(view, ino, &child));
+    if (ino && child.revision == 0)
+        TRY(places_record(view->volume, view->state, view->state->base, ino, draft_records(draft)));
+    link = (struct link){ino, child.attr.mode & S_IFMT, link.shadows};
+    TRY(is_as_in_base(draft, &parent, name, &link, &same));
+    put_link(draft_records(draft), dir, name, same ? &(struct link){0} : &link);
+    return draft_apply(draft);
+}
+
+int draft_remove(struct draft *draft, uint64_t ino)
+{
+    struct summary summary;
+
+    TRY(view_summary(&draft->view, ino, &summary));
+    if (S_ISDIR(summary.attr.mode)) {
+        /* A held directory stays as an orphan, but none of its entries with it. */
+        put_drop(draft_records(draft), ino);
+        summary.under = (struct base_file){0};
+    }
+    TRY(summary_unlink(&draft->view, &summary, draft_records(draft)));
+    return draft_apply(draft);
+}
+
+static int stage(struct draft *draft, struct span data, uint64_t *address)
+{
+    struct volume *volume = draft->view.volume;
+
+    TRY(volume_check_writable(volume));
+    WRITE_LOCKED(volume);
+    TRY(space_make_room(volume, &(struct demand){SLOT_LOG, data.size, data.size, NEED_NORMAL}));
+    if (!draft->pin.owner) {
+        draft->pin.from = volume->log.next_address;
+        pin_add(&volume->states, &draft->pin);
+    }
+    volume->user_bytes += data.size;
+    return objects_append(&volume->log, data, address);
+}
+
+int draft_write(struct draft *draft, struct summary *file, uint64_t offset, struct span data)
+{
+    TRY(summary_vacate(&draft->view, file, offset, data.size));
+    for (size_t done = 0, size; done < data.size; done += size) {
+        size = min_u64(data.size - done, VOLUME_WRITE_MAX);
+        struct extent overlay = {offset + done, size, EXTENT_DATA};
+        TRY(stage(draft, span_of(data.data + done, size), &overlay.at));
+        put_overlay(draft_records(draft), file->attr.ino, &overlay);
+    }
+    file->attr.allocated += data.size;
+    return draft_store(draft, file);
+}
+
+struct xattr_copy {
+    struct buf *records;
+    const struct summary *to;
+};
+
+static int copy_xattr(void *context, const char *name, struct span value)
+{
+    const struct xattr_copy *copy = context;
+
+    put_xattr(copy->records, copy->to, name, &value);
+    return 0;
+}
+
+int draft_copy_xattrs(struct draft *draft, const struct summary *to, struct view *view,
+                      uint64_t from)
+{
+    TRY(tree_xattrs(&view->tree, from, copy_xattr, &(struct xattr_copy){draft_records(draft), to}));
+    return draft_apply(draft);
+}
+
+int draft_commit(struct draft *draft, enum event_kind kind)
+{
+    WRITE_LOCKED(draft->view.volume);
+
+    TRY(buf_check(draft_records(draft)));
+    draft->commit.info.kind = kind;
+    draft->commit.bulk = true;
+    return draft->commit.records.size ? commit_event(draft->view.volume, &draft->commit) : 0;
+}
+
+static int put_unless_inode(void *records, const struct record *record)
+{
+    return record->kind == RECORD_INODE ? 0 : put_record(records, record);
+}
+
+int summary_carry_over(const struct state *state, struct summary *summary, struct buf *records)
+{
+    summary->flags &= ~(unsigned)SUMMARY_IN_BASE;
+    summary->original = 0;
+    if (S_ISDIR(summary->attr.mode))
+        summary->under = (struct base_file){0};
+    put_summary(records, summary);
+    return state_inode_records(state, summary->attr.ino, put_unless_inode, records);
+}

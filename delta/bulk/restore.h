@@ -1,0 +1,11 @@
+/* Making the tree, or a part of it, what it was. */
+#pragma once
+
+#include "delta/bulk/draft.h"
+
+/* Drafts the return of the whole tree to a state over the same base. It reads no base. */
+int restore_all(struct draft *draft, const struct state *now, const struct state *source);
+/* Drafts the return of a normal path to `source`, or with NULL its removal. */
+int restore_path(struct draft *draft, struct view *now, struct view *source, const char *path);
+/* At an open: rolls back a transaction that was cut short, if only in memory. */
+int transaction_recover(struct volume *volume);

@@ -1,0 +1,158 @@
+/* Moving a volume onto the base that a freeze has published. */
+#include "delta/bulk/draft.h"
+#include "delta/cache/pins.h"
+#include "delta/catalog.h"
+#include "delta/internal.h"
+
+/*
+ * Restates what has changed since the frozen version as changes to the new base. The claim has kept
+ * out changes in bulk, so since then summaries have only been added to, and no base is read.
+ */
+struct rebase {
+    struct view frozen;
+    struct view now;
+    uint32_t base;
+    struct buf *records;
+    struct summary then; /* the inode being restated, as frozen */
+    const struct extent *piece;
+};
+
+static int rebase_key(void *context, struct span key, const struct span *then,
+                      const struct span *now)
+{
+    struct rebase *rebase = context;
+    struct link before = {0}, after = {0};
+    struct record record;
+
+    record_of_entry(key, now ? now : &(struct span){0}, &record);
+    if (record.kind == RECORD_XATTR)
+        return put_record(rebase->records, &record);
+    if (then)
+        TRY(link_decode(*then, &before));
+    if (now)
+        TRY(link_decode(*now, &after));
+    after.shadows = then ? before.ino != 0 : after.shadows;
+    put_link(rebase->records, record.ino, name_of(record.name).text, &after);
+    return 0;
+}
+
+static int put_if_different(void *context, const struct extent *earlier)
+{
+    struct rebase *rebase = context;
+    struct extent part = extent_clip(rebase->piece, earlier->start, extent_end(earlier));
+
+    if (!extent_same_source(earlier, rebase->piece))
+        put_overlay(rebase->records, rebase->then.attr.ino, &part);
+    return 0;
+}
+
+static int rebase_piece(void *context, const struct extent *piece)
+{
+    struct rebase *rebase = context;
+
+    rebase->piece = piece;
+    return view_pieces(&rebase->frozen, &rebase->then, piece->start, extent_end(piece),
+                       put_if_different, rebase);
+}
+
+static int rebase_summary(struct rebase *rebase, struct summary *now)
+{
+    static const enum record_kind keyed[] = {RECORD_XATTR, RECORD_ENTRY};
+    const struct summary *then = &rebase->then;
+    struct key key;
+
+    for (size_t i = 0; i < COUNT_OF(keyed); i++)
+        TRY(map_compare(&rebase->frozen.state->summaries, &rebase->now.state->summaries,
+                        key_prefix(&key, now->attr.ino, keyed[i]), rebase_key, rebase));
+    if (S_ISREG(now->attr.mode))
+        TRY(view_pieces(&rebase->now, now, 0, now->attr.size, rebase_piece, rebase));
+    bool sparse = then->attr.allocated < then->attr.size || (then->flags & SUMMARY_SPARSE);
+    now->flags = SUMMARY_IN_BASE | (sparse && S_ISREG(now->attr.mode) ? SUMMARY_SPARSE : 0);
+    now->under = (struct base_file){rebase->base, now->attr.ino};
+    now->under_size = S_ISREG(now->attr.mode) ? min_u64(then->attr.size, now->attr.size) : 0;
+    now->original = 0;
+    put_summary(rebase->records, now);
+    return 0;
+}
+
+static int rebase_inode(void *context, uint64_t ino)
+{
+    struct rebase *rebase = context;
+    struct summary now = {0};
+    bool is_known = summary_find(rebase->now.state, ino, &now);
+    bool was_known = summary_find(rebase->frozen.state, ino, &rebase->then);
+    bool is_there = is_known && !(now.flags & SUMMARY_GONE);
+
+    if (!(was_known ? summary_is_linked(&rebase->then) : now.flags & SUMMARY_IN_BASE))
+        return is_there && now.attr.nlink
+                   ? summary_carry_over(rebase->now.state, &now, rebase->records)
+                   : 0;
+    if (!is_there) {
+        put_removal(rebase->records, &(struct summary){.attr.ino = ino, .flags = SUMMARY_IN_BASE});
+        return 0;
+    }
+    if (!was_known) {
+        /* It was the old base's file, of which only what still shows matters. */
+        rebase->then = now;
+        rebase->then.attr.size = rebase->then.attr.allocated = now.under_size;
+    }
+    return rebase_summary(rebase, &now);
+}
+
+static int carry_unfrozen_orphan(void *context, uint64_t ino)
+{
+    struct rebase *rebase = context;
+    struct summary now, then;
+
+    if (!summary_find(rebase->now.state, ino, &now) || !summary_is_orphan(&now))
+        return 0;
+    if (summary_find(rebase->frozen.state, ino, &then) ? summary_is_linked(&then)
+                                                       : now.flags & SUMMARY_IN_BASE)
+        return 0;
+    return summary_carry_over(rebase->now.state, &now, rebase->records);
+}
+
+static int commit_switch(struct volume *volume, const struct state *frozen, uint32_t number,
+                         const struct base_address *base)
+{
+    SCOPED_COMMIT commit = {.info.kind = EVENT_SWITCH, .urgent = true, .bulk = true};
+    WRITE_LOCKED(volume);
+    const struct state *head = volume_head(volume);
+    struct rebase rebase = {view_over(volume, frozen, false), view_over(volume, head, true), number,
+                            &commit.records};
+
+    if (head->base != frozen->base || volume->bulk_version > frozen->version)
+        return fail(EAGAIN, "the volume was changed in bulk after the frozen version");
+    catalog_put_base(&commit.records, number, base);
+    put_reset(&commit.records, number);
+    put_counter(&commit.records, COUNTER_NEXT_INO,
+                max_u64(head->counters[COUNTER_NEXT_INO], base->next_ino));
+    if (head->counters[COUNTER_LINEAGE] == frozen->counters[COUNTER_LINEAGE])
+        put_counter(&commit.records, COUNTER_LINEAGE, base_lineage(base->pinned));
+    TRY(state_compare(frozen, head, rebase_inode, &rebase));
+    if (head->orphans)
+        TRY(state_inodes(head, carry_unfrozen_orphan, &rebase));
+    volume_take_ino(volume, sub_floor(base->next_ino, 1));
+    return commit_event(volume, &commit);
+}
+
+int volume_switch(struct volume *volume, struct view *frozen, const struct base_address *base,
+                  const struct access *access)
+{
+    uint32_t number;
+
+    {
+        SCOPED_SHARED *head = states_head(&volume->states);
+        number = catalog_next_base(&head->state);
+    }
+    TRY(bases_add(volume, number, base->pinned, access, NULL));
+    TRY(commit_switch(volume, frozen->state, number, base));
+    TRY(volume_sync(volume));
+    bases_close_idle(&volume->bases, number);
+    int rc = pins_renew(volume);
+    if (rc)
+        report("the pins could not be renewed; pin again to work offline: %s", error_text(rc));
+    if (volume->background)
+        bases_warm(volume);
+    return 0;
+}

@@ -1,0 +1,54 @@
+/*
+ * The cache of base objects, in segments of its own that are dropped whole.
+ *
+ * New objects go to the probation queue. When its oldest segment is dropped, those that were used
+ * again move to the protected queue, which a scan does not reach. Pinned objects have a third
+ * queue, which is never dropped. Unless it says otherwise, a function here needs write_lock.
+ */
+#pragma once
+
+#include "base/cache.h"
+#include "common/ranges.h"
+#include "delta/log/log.h"
+
+struct volume;
+struct volume_cache;
+
+/* These need no lock. */
+int cache_new(struct volume *volume, struct volume_cache **cache);
+void cache_free(struct volume_cache *cache);
+struct cache *volume_cache(struct volume *volume);
+void cache_counts(struct volume_cache *cache, uint64_t *hits, uint64_t *misses);
+
+/* The limit is only what readers are told; they read it without a lock. */
+void cache_set_limit(struct volume_cache *cache, uint64_t bytes);
+uint32_t cache_slots(const struct log *log);
+/* Drops segments until `slots` are left, or only pinned ones. */
+void cache_shrink(struct volume_cache *cache, uint32_t slots);
+/* Drops all but the pinned objects, and writes those anew. */
+int cache_rewrite(struct volume_cache *cache);
+/* Bytes appended to the cache's segments since the volume was opened. */
+uint64_t cache_written(const struct volume_cache *cache);
+
+enum pin_outcome {
+    PINS_ADD,     /* what the round asked for is pinned too */
+    PINS_REPLACE, /* only that is */
+    PINS_CANCEL,
+};
+
+/* A round is the puts and touches with CACHE_PIN between these two. Neither needs a lock. */
+void cache_begin_pins(struct volume_cache *cache);
+int cache_end_pins(struct volume_cache *cache, enum pin_outcome outcome);
+
+/* The index is kept as blobs: a whole one, then the changes at each checkpoint. */
+int cache_save(struct volume_cache *cache, bool whole);
+bool cache_is_saved(struct volume_cache *cache);
+uint64_t cache_index_size(struct volume_cache *cache);
+int cache_mark(const struct volume_cache *cache, struct ranges *set);
+void cache_encode(const struct volume_cache *cache, struct buf *out);
+int cache_decode(struct volume_cache *cache, struct reader *in);
+int cache_load(struct volume_cache *cache);
+
+/* These take no lock but the cache's own. */
+int cache_copy(struct volume_cache *from, struct volume_cache *to);
+int cache_count_damaged(struct volume_cache *cache, uint64_t *damaged);

@@ -1,0 +1,22 @@
+/* What a volume has read, in the order first read: the makings of a start-up profile. */
+#pragma once
+
+#include "base/hashed/hashed.h"
+#include "common/table.h"
+#include "delta/log/blob.h"
+
+struct profile {
+    pthread_mutex_t lock; /* guards the next three */
+    ARRAY(struct read_range) reads;
+    struct table seen; /* digests of the reads */
+    bool unsaved;
+    struct blob blob; /* under write_lock */
+};
+
+void profile_free(struct profile *profile);
+/* Past a fixed number of reads, or without memory, it notes nothing. */
+void profile_note(struct profile *profile, const struct read_range *read);
+bool profile_is_saved(struct profile *profile);
+/* Under write_lock. */
+int profile_save(struct profile *profile, struct log *log, bool even_if_saved);
+int profile_load(struct profile *profile, struct log *log);

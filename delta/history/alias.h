@@ -1,0 +1,40 @@
+/* Comparing new data with what it replaced, and entering what they share in the object table. */
+#pragma once
+
+#include "common/wait.h"
+#include "delta/summary/view.h"
+
+/* Extents of a file, in the order in which they came. */
+struct pieces {
+    struct extent *items;
+    size_t count;
+    size_t capacity;
+};
+
+/* One at a time works on a volume. */
+struct aliaser {
+    struct volume *volume;
+    bool bases_only;
+    bool started;
+    struct map targets; /* the addresses that aliases lead to, which must never become aliases */
+};
+
+#define SCOPED_ALIASER SCOPED(aliaser_free) struct aliaser
+
+void aliaser_free(struct aliaser *aliaser);
+/* The caller keeps both from the cleaner. What cannot be read without a network is left out. */
+int aliaser_match(struct aliaser *aliaser, const struct pieces *written,
+                  const struct pieces *replaced);
+
+/* While it is attached, a read that would wait for a store fails instead. */
+struct local_only {
+    struct waiter waiter;
+    struct waiter *outer;
+    bool would_wait;
+};
+
+void local_only_begin(struct local_only *local);
+void local_only_end(struct local_only *local);
+#define SCOPED_LOCAL_ONLY(name)                                                                    \
+    SCOPED(local_only_end) struct local_only name;                                                 \
+    local_only_begin(&(name))

@@ -1,0 +1,166 @@
+/* Listing events, and finding versions by time or by counting back. */
+#include <inttypes.h>
+
+#include "common/text.h"
+#include "delta/history/replay.h"
+#include "delta/history/tracker.h"
+#include "delta/internal.h"
+#include "delta/path.h"
+
+struct event_visitor {
+    event_fn *visit;
+    void *context;
+    bool only_changes;
+};
+
+static int visit_info(void *context, const struct event *event)
+{
+    const struct event_visitor *visitor = context;
+
+    if (visitor->only_changes && !event_changes_tree(event->info.kind))
+        return 0;
+    return visitor->visit(visitor->context, &event->info);
+}
+
+/* With `hidden`, also the events that are still there although history is off. */
+static int pin_since(struct volume *volume, uint64_t after, bool hidden, struct replay *replay)
+{
+    WRITE_LOCKED(volume);
+    uint64_t head = volume_head(volume)->version;
+    uint64_t oldest = hidden ? volume->chapters.horizon : replay_oldest(volume);
+
+    return replay_pin(volume, min_u64(head, max_u64(after, oldest)), head, replay);
+}
+
+int history_events(struct volume *volume, uint64_t after, event_fn *visit, void *context)
+{
+    SCOPED_REPLAY replay = {0};
+
+    TRY(pin_since(volume, after, true, &replay));
+    return replay_events(&replay, visit_info, &(struct event_visitor){visit, context});
+}
+
+struct path_log {
+    struct state *state;
+    struct view view;
+    struct tracker *tracker;
+    event_fn *visit;
+    void *context;
+};
+
+static int stop_if_covered(void *context, uint64_t ino)
+{
+    struct path_log *log = context;
+    bool covered;
+
+    TRY(tracker_covers(log->tracker, &log->view, ino, &covered));
+    return covered ? STOP : 0;
+}
+
+static int stop_if_record_covered(void *context, const struct record *record)
+{
+    return record->kind == RECORD_INODE || record->kind == RECORD_DROP
+               ? stop_if_covered(context, record->ino)
+               : 0;
+}
+
+/* Whatever enters or leaves a directory changes that directory's inode, so one look afterwards
+ * does. */
+static int follow(void *context, const struct event *event)
+{
+    struct path_log *log = context;
+    uint64_t before = log->tracker->at.ino;
+
+    TRY(journal_apply(log->state, event));
+    if (!event_changes_tree(event->info.kind))
+        return 0;
+    if (event_changes_names(event->info.kind))
+        TRY(tracker_update(log->tracker, &log->view));
+    int rc = log->tracker->at.ino != before
+                 ? STOP
+                 : records_each(event->records, stop_if_record_covered, log);
+    return rc == STOP ? log->visit(log->context, &event->info) : rc;
+}
+
+int history_log(struct volume *volume, const char *path, event_fn *visit, void *context)
+{
+    SCOPED_BUF normal = {0};
+    SCOPED_REPLAY replay = {0};
+    SCOPED_STATE state = {0};
+
+    TRY(path_normalise(path, &normal));
+    TRY(gate_check(&volume->gate));
+    TRY(pin_since(volume, 0, false, &replay));
+    if (normal.size == 0)
+        return replay_events(&replay, visit_info, &(struct event_visitor){visit, context, true});
+    SCOPED_TRACKER tracker = {buf_string(&normal)};
+    struct path_log log = {&state, view_over(volume, &state, false), &tracker, visit, context};
+    TRY(replay_start(&replay, &state));
+    TRY(tracker_update(&tracker, &log.view));
+    return replay_events(&replay, follow, &log);
+}
+
+struct time_search {
+    int64_t time;
+    uint64_t version;
+};
+
+static int take_if_earlier(void *context, const struct event_info *event)
+{
+    struct time_search *search = context;
+
+    if (event->time > search->time)
+        return STOP;
+    search->version = event->version;
+    return 0;
+}
+
+int history_version_at(struct volume *volume, int64_t time, uint64_t *version)
+{
+    struct time_search search = {time};
+    int64_t oldest;
+
+    history_horizon(volume, &search.version, &oldest);
+    if (time < oldest)
+        return fail(ERANGE,
+                    "history does not reach back to %s; the oldest version is %" PRIu64 ", of %s",
+                    shown_time(time).text, search.version, shown_time(oldest).text);
+    TRY(ignore_stop(history_events(volume, search.version, take_if_earlier, &search)));
+    *version = search.version;
+    return 0;
+}
+
+struct versions {
+    uint64_t *items;
+    size_t count;
+    size_t capacity;
+};
+
+static int add_version(void *context, const struct event_info *event)
+{
+    return ARRAY_PUSH((struct versions *)context, event->version);
+}
+
+int history_version_before(struct volume *volume, const char *path, uint64_t count,
+                           uint64_t *version)
+{
+    SCOPED_ARRAY struct versions versions = {0};
+    struct volume_info info;
+    uint64_t oldest;
+    int64_t time;
+
+    if (count == 0) {
+        volume_describe(volume, &info);
+        *version = info.version;
+        return 0;
+    }
+    TRY(history_log(volume, path, add_version, &versions));
+    if (count <= versions.count) {
+        *version = versions.items[versions.count - count] - 1;
+        return 0;
+    }
+    history_horizon(volume, &oldest, &time);
+    return fail(ERANGE,
+                "history holds only %zu such changes; the oldest version is %" PRIu64 ", of %s",
+                versions.count, oldest, shown_time(time).text);
+}

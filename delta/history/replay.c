@@ -1,0 +1,214 @@
+#include "delta/history/replay.h"
+
+#include <inttypes.h>
+
+#include "common/text.h"
+#include "common/wait.h"
+#include "delta/catalog.h"
+#include "delta/internal.h"
+#include "delta/summary/view.h"
+
+void replay_free(struct replay *replay)
+{
+    pin_free(&replay->blobs);
+    pin_free(&replay->pin);
+    free(replay->journals.items);
+    buf_free(&replay->pending);
+}
+
+/* The copy has no ranges of its own. */
+static int take_chapter(struct replay *replay, struct chapter *chapter, bool pinning,
+                        struct chapter *copy)
+{
+    *copy = (struct chapter){chapter->version, chapter->time, chapter->retired, chapter->blob};
+    if (!pinning)
+        return 0;
+    TRY(blob_mark(&chapter->blob, true, &replay->blobs.data));
+    return chapter_mark(replay->log, chapter, &replay->pin.data);
+}
+
+static int select_stretch(struct volume *volume, uint64_t from, uint64_t to, bool pinning,
+                          struct replay *replay)
+{
+    struct chapters *chapters = &volume->chapters;
+    struct chapter *image = chapters_image_for(chapters, from), copy;
+
+    *replay = (struct replay){&volume->log, from, to};
+    if (!image || (from < chapters->horizon && image->version != to))
+        return fail(EUCLEAN, "%s has lost version %" PRIu64, volume->log.device->name, from);
+    TRY(take_chapter(replay, image, pinning, &replay->image));
+    uint64_t covered = image->version;
+    for (size_t i = 0; i < chapters->journals.count && covered < to; i++) {
+        if (chapters->journals.items[i].version <= covered)
+            continue;
+        TRY(take_chapter(replay, &chapters->journals.items[i], pinning, &copy));
+        TRY(ARRAY_PUSH(&replay->journals, copy));
+        covered = copy.version;
+    }
+    if (covered >= to)
+        return 0;
+    buf_put(&replay->pending, chapters->pending.data, chapters->pending.size);
+    TRY(buf_check(&replay->pending));
+    return pinning ? pending_mark(chapters, &replay->pin.data) : 0;
+}
+
+int replay_select(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay)
+{
+    return select_stretch(volume, from, to, false, replay);
+}
+
+int replay_pin(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay)
+{
+    TRY(select_stretch(volume, from, to, true, replay));
+    pin_add(&volume->states, &replay->blobs);
+    pin_add(&volume->states, &replay->pin);
+    return 0;
+}
+
+struct window {
+    uint64_t after;
+    uint64_t until;
+    logged_fn *visit;
+    void *context;
+    bool passed;
+};
+
+static int visit_within(void *context, const struct event *event)
+{
+    struct window *window = context;
+
+    window->passed = event->info.version > window->until;
+    if (window->passed)
+        return STOP;
+    return event->info.version > window->after ? window->visit(window->context, event) : 0;
+}
+
+static int each_within(const struct replay *replay, struct window window)
+{
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && window.after < window.until && i < replay->journals.count; i++) {
+        TRY(wait_check());
+        if (replay->journals.items[i].version > window.after)
+            rc = chapter_each(replay->log, &replay->journals.items[i], visit_within, &window);
+    }
+    if (rc == 0)
+        rc = journal_each(buf_span(&replay->pending), visit_within, &window);
+    return window.passed ? 0 : rc;
+}
+
+int replay_start(const struct replay *replay, struct state *state)
+{
+    TRY(image_load(replay->log, &replay->image, state));
+    TRY(each_within(replay, (struct window){state->version, replay->from, journal_apply, state}));
+    if (state->version != replay->from)
+        return fail(EUCLEAN, "%s has lost version %" PRIu64, replay->log->device->name,
+                    replay->from);
+    return 0;
+}
+
+int replay_events(const struct replay *replay, logged_fn *visit, void *context)
+{
+    return each_within(replay, (struct window){replay->from, replay->to, visit, context});
+}
+
+uint64_t replay_oldest(const struct volume *volume)
+{
+    const struct state *head = volume_head(volume);
+
+    if (volume->settings.history.kind == HISTORY_OFF)
+        return head->version;
+    return min_u64(head->version, max_u64(volume->chapters.horizon, catalog_floor(head)));
+}
+
+static int64_t oldest_time(const struct volume *volume)
+{
+    uint64_t oldest = replay_oldest(volume);
+    struct catalog_key key;
+    struct moment floor;
+
+    if (oldest == volume_head(volume)->version)
+        return volume_head(volume)->time;
+    if (catalog_moment(volume_head(volume), catalog_prefix(&key, CATALOG_FLOOR), &floor) &&
+        floor.version == oldest)
+        return floor.time;
+    return chapters_image_for(&volume->chapters, oldest)->time;
+}
+
+void history_horizon(struct volume *volume, uint64_t *version, int64_t *time)
+{
+    WRITE_LOCKED(volume);
+
+    *version = replay_oldest(volume);
+    *time = oldest_time(volume);
+}
+
+static int check_kept(const struct volume *volume, uint64_t version)
+{
+    const struct state *head = volume_head(volume);
+
+    if (version > head->version)
+        return fail(ERANGE, "there is no version %" PRIu64 " yet; the newest is %" PRIu64, version,
+                    head->version);
+    if (version >= replay_oldest(volume) || catalog_keeps(head, version))
+        return 0;
+    return fail(ERANGE, "version %" PRIu64 " is no longer kept; the oldest is %" PRIu64 ", of %s%s",
+                version, replay_oldest(volume), shown_time(oldest_time(volume)).text,
+                volume->settings.history.kind == HISTORY_OFF ? " (history is off)" : "");
+}
+
+int replay_state(struct volume *volume, uint64_t version, struct shared_state **shared)
+{
+    SCOPED_REPLAY replay = {0};
+    SCOPED_STATE state = {0};
+
+    {
+        WRITE_LOCKED(volume);
+        if (version == volume_head(volume)->version) {
+            *shared = states_head(&volume->states);
+            return 0;
+        }
+        TRY(check_kept(volume, version));
+        TRY(replay_pin(volume, version, version, &replay));
+    }
+    wait_begin();
+    TRY(replay_start(&replay, &state));
+    /* Under the lock, so that no mark runs between the pin's end and the state's beginning. */
+    WRITE_LOCKED(volume);
+    return states_share(&volume->states, &state, shared);
+}
+
+static int open_base_of(struct volume *volume, const struct state *over, struct view **view)
+{
+    struct shared_state *shared;
+    SCOPED_BASE *base = NULL;
+
+    TRY(base_acquire(volume, over->base, &base));
+    struct state state = {.version = over->counters[COUNTER_BASE_VERSION], .base = over->base};
+    state.counters[COUNTER_NEXT_INO] = over->counters[COUNTER_NEXT_INO];
+    state.counters[COUNTER_BASE_VERSION] = state.version;
+    state.counters[COUNTER_LINEAGE] = base_lineage(base->pinned);
+    TRY(states_share(&volume->states, &state, &shared));
+    return view_adopt(volume, shared, view);
+}
+
+int view_open_base(struct view *of, struct view **view)
+{
+    return open_base_of(of->volume, of->state, view);
+}
+
+int view_open(struct volume *volume, uint64_t version, struct view **view)
+{
+    struct shared_state *shared;
+
+    TRY(gate_check(&volume->gate));
+    if (version == VERSION_BASE) {
+        SCOPED_SHARED *head = states_head(&volume->states);
+        return open_base_of(volume, &head->state, view);
+    }
+    if (version == VERSION_NOW)
+        shared = states_head(&volume->states);
+    else
+        TRY(replay_state(volume, version, &shared));
+    return view_adopt(volume, shared, view);
+}

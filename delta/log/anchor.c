@@ -1,0 +1,154 @@
+#include "delta/log/anchor.h"
+
+#include <inttypes.h>
+
+#include "common/hash.h"
+
+static const uint8_t magic[8] = {'D', 'e', 'l', 't', 'a', 'F', 'S', 0x1a};
+
+enum {
+    FORMAT_VERSION = 1,
+    RING_MAX = 15,
+    RING_GROWING = 2, /* a file gains nothing from spreading its writes */
+    RECORD_SIZE = 256,
+    SUMMED_SIZE = RECORD_SIZE - 8,
+};
+
+struct header {
+    uint32_t version;
+    uint32_t incompatible;   /* features that a reader must know */
+    uint32_t write_features; /* features that only a writer must know */
+    uint32_t fixed_slots;
+    uint64_t salt;
+};
+
+bool anchor_has_magic(struct span start)
+{
+    return span_starts_with(start, span_of(magic, sizeof(magic)));
+}
+
+static uint64_t anchor_offset(const struct log *log, uint64_t generation, unsigned copy)
+{
+    uint64_t position = generation % (log->fixed_slots ? RING_MAX : RING_GROWING);
+
+    return (1 + position + (uint64_t)copy * RING_MAX) * LOG_BLOCK;
+}
+
+/* The header block is an anchor of generation 0. */
+static int write_block(struct log *log, uint64_t offset, const struct anchor *anchor)
+{
+    uint8_t block[LOG_BLOCK] = {0};
+    struct buf out = BUF_OVER(block);
+
+    buf_put(&out, magic, sizeof(magic));
+    buf_put_u32(&out, FORMAT_VERSION);
+    buf_put_u32(&out, 0);
+    buf_put_u32(&out, 0);
+    buf_put_u32(&out, log->fixed_slots);
+    buf_put_u64(&out, log->salt);
+    buf_put_u64(&out, anchor->generation);
+    buf_put_u64(&out, anchor->epoch);
+    buf_put_u64(&out, anchor->first_id);
+    buf_put_u32(&out, anchor->cursor);
+    buf_put_u32(&out, anchor->window);
+    chain_encode(&anchor->root, &out);
+    out.size = SUMMED_SIZE;
+    buf_put_u64(&out, checksum(span_of(block, SUMMED_SIZE), 0));
+    return log_write(log, offset, block, sizeof(block));
+}
+
+/* Fills `header` from any block with the magic, but is true only for a whole one. */
+static bool decode_block(const uint8_t *block, struct header *header, struct anchor *anchor)
+{
+    struct reader in = reader_of(span_of(block, SUMMED_SIZE));
+    struct reader end = reader_of(span_of(block + SUMMED_SIZE, RECORD_SIZE - SUMMED_SIZE));
+
+    if (!anchor_has_magic(read_bytes(&in, sizeof(magic))))
+        return false;
+    header->version = read_u32(&in);
+    header->incompatible = read_u32(&in);
+    header->write_features = read_u32(&in);
+    header->fixed_slots = read_u32(&in);
+    header->salt = read_u64(&in);
+    anchor->generation = read_u64(&in);
+    anchor->epoch = read_u64(&in);
+    anchor->first_id = read_u64(&in);
+    anchor->cursor = read_u32(&in);
+    anchor->window = read_u32(&in);
+    chain_decode(&anchor->root, &in);
+    return read_u64(&end) == checksum(span_of(block, SUMMED_SIZE), 0) &&
+           header->fixed_slots <= SLOTS_MAX && header->fixed_slots != 1 &&
+           anchor->window <= WINDOW_MAX && anchor->cursor <= SLOTS_MAX &&
+           anchor->epoch < UINT32_MAX - 1;
+}
+
+int anchor_format(struct log *log)
+{
+    for (unsigned copy = 0; copy < 2 && !log->fixed_slots; copy++)
+        TRY(log->device->ops->reserve(log->device, anchor_offset(log, 0, copy),
+                                      (uint64_t)RING_GROWING * LOG_BLOCK));
+    return write_block(log, 0, &(struct anchor){0});
+}
+
+static int check_support(const struct log *log, const struct header *header, bool for_writing)
+{
+    if (header->version > FORMAT_VERSION)
+        return fail(ENOTSUP,
+                    "%s has format version %u, newer than this deltafs reads (%d); upgrade deltafs",
+                    log->device->name, header->version, FORMAT_VERSION);
+    if (header->incompatible || (for_writing && header->write_features))
+        return fail(ENOTSUP, "%s uses features of a newer format (%#x, %#x); upgrade deltafs",
+                    log->device->name, header->incompatible, header->write_features);
+    return 0;
+}
+
+int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *flawed)
+{
+    struct header first = {0}, chosen = {0}, header;
+    struct anchor candidate;
+    uint8_t block[RECORD_SIZE];
+    unsigned copies = 0;
+
+    TRY(log->device->ops->read(log->device, 0, block, sizeof(block)));
+    bool marked = anchor_has_magic(span_of(block, sizeof(block)));
+    bool whole = decode_block(block, &first, &candidate);
+    TRY(check_support(log, &first, for_writing));
+    *anchor = (struct anchor){0};
+    for (uint64_t index = 1; index <= 2 * (uint64_t)RING_MAX; index++) {
+        TRY(log->device->ops->read(log->device, index * LOG_BLOCK, block, sizeof(block)));
+        if (!decode_block(block, &header, &candidate) || (whole && header.salt != first.salt))
+            continue;
+        if (candidate.generation > anchor->generation) {
+            *anchor = candidate;
+            chosen = header;
+            copies = 0;
+        }
+        copies += candidate.generation == anchor->generation;
+    }
+    /* Without the magic, other data that merely contains an anchor must not pass for a volume. */
+    if (!marked && (copies < 2 || for_writing))
+        return fail(EINVAL, "%s is not a DeltaFS volume", log->device->name);
+    if (anchor->generation == 0)
+        return fail(EUCLEAN, "%s is damaged, or its creation was cut short: it has no valid anchor",
+                    log->device->name);
+    TRY(check_support(log, &chosen, for_writing));
+    log->salt = chosen.salt;
+    log->fixed_slots = chosen.fixed_slots;
+    log->generation = anchor->generation;
+    *flawed = !whole || (copies < 2 && anchor->window == 0);
+    return 0;
+}
+
+int anchor_store(struct log *log, struct anchor *anchor)
+{
+    anchor->generation = log->generation + 1;
+    anchor->epoch = max_u64(anchor->epoch, (log->next_id + SLOTS_MAX) >> 32);
+    for (unsigned copy = 0; copy < 2; copy++) {
+        int rc = write_block(log, anchor_offset(log, anchor->generation, copy), anchor);
+        if (rc)
+            return log_fail(log, rc);
+    }
+    TRY(log_sync(log));
+    log->generation = anchor->generation;
+    return 0;
+}

@@ -1,0 +1,28 @@
+/*
+ * Slot 0: the header that identifies a volume, and the ring of anchors that lead to its checkpoint.
+ * Each anchor is written twice and repeats the header, so no single damaged block loses the volume.
+ */
+#pragma once
+
+#include "delta/log/blob.h"
+
+struct anchor {
+    uint64_t generation;
+    uint64_t epoch;    /* no segment id in use reaches (epoch + 1) << 32 */
+    uint64_t first_id; /* the log after the checkpoint starts with this segment, */
+    uint32_t cursor;   /* in the first free slot from here, */
+    uint32_t window;   /* and lies within so many slots; 0 after a clean close */
+    struct chain root;
+};
+
+/* Whether a device starts like a volume, of any format version. */
+bool anchor_has_magic(struct span start);
+/* Writes the header from the log's salt and size. It becomes durable with the next sync. */
+int anchor_format(struct log *log);
+/*
+ * Finds the newest anchor, and sets the log's salt and size. `flawed` says that the header or one
+ * copy of that anchor is damaged.
+ */
+int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *flawed);
+/* Writes the anchor as the next generation, and syncs. After a failure the log is failed. */
+int anchor_store(struct log *log, struct anchor *anchor);

@@ -1,0 +1,234 @@
+#include "delta/log/checkpoint.h"
+
+#include "common/text.h"
+#include "delta/cache/cache.h"
+#include "delta/internal.h"
+#include "delta/log/slots.h"
+
+enum {
+    TABLE_PARTS_MAX = 256, /* more are merged, to keep the root small */
+    EXTENT_COST_MAX = 20,
+    PADDING_MAX = 6 * LOG_BLOCK,
+};
+
+static uint64_t state_bytes(const struct state *state)
+{
+    return state->summaries.bytes + state->catalog.bytes;
+}
+
+int checkpoint_add_image(struct volume *volume, const struct state *state)
+{
+    struct chapters *chapters = &volume->chapters;
+    const struct chapter *found = chapters_image_for(chapters, state->version);
+    uint64_t before = volume->log.bytes_appended;
+    struct chapter image;
+
+    if (found && found->version == state->version)
+        return 0;
+    TRY(image_write(&volume->log, state, &image));
+    TRY(chapter_list_put(&chapters->images, &image));
+    if (chapters_last_image(chapters)->version == state->version) {
+        volume->checkpoint.image_cost = volume->log.bytes_appended - before;
+        volume->checkpoint.image_bytes = state_bytes(state);
+    }
+    return 0;
+}
+
+/* Both take the measured cost of what was there last time, and the plain size of the rest. */
+uint64_t checkpoint_table_estimate(const struct checkpoint *last, uint64_t extents)
+{
+    uint64_t added = 2 * sub_floor(extents, last->table_count) * EXTENT_COST_MAX;
+    uint64_t table = min_u64(2 * extents * EXTENT_COST_MAX, last->table_cost + added);
+
+    return table + table / 8 + 2 * last->root_size + PADDING_MAX / 2;
+}
+
+uint64_t checkpoint_estimate(const struct volume *volume)
+{
+    const struct checkpoint *last = &volume->checkpoint;
+    uint64_t bytes = state_bytes(volume_head(volume));
+    uint64_t image = min_u64(2 * bytes, last->image_cost + 2 * sub_floor(bytes, last->image_bytes));
+    uint64_t blobs = image + 2 * volume->chapters.pending.size + cache_index_size(volume->cache) +
+                     volume->profile.blob.size;
+
+    return blobs + blobs / 8 + PADDING_MAX / 2 +
+           checkpoint_table_estimate(last, volume->log.objects.count);
+}
+
+int checkpoint_prepare(struct volume *volume, const struct state *state, bool whole)
+{
+    struct chapters *chapters = &volume->chapters;
+
+    TRY(chapters_flush(chapters, &volume->log, state));
+    uint64_t replay =
+        chapters_replay_size(chapters, chapters_last_image(chapters)->version, state->version);
+    if (chapters_deserve_image(replay, state_bytes(state)))
+        TRY(checkpoint_add_image(volume, state));
+    TRY(cache_save(volume->cache, whole));
+    return profile_save(&volume->profile, &volume->log, whole);
+}
+
+static int write_table(struct volume *volume)
+{
+    struct checkpoint *checkpoint = &volume->checkpoint;
+    struct log *log = &volume->log;
+    bool whole = checkpoint->table_edited ||
+                 checkpoint->table.count >= TABLE_PARTS_MAX + log->objects.count / 1024;
+    uint64_t before = log->bytes_appended;
+    SCOPED_BUF bytes = {0};
+    struct chain part;
+
+    objects_encode(&log->objects, whole ? 0 : checkpoint->table_end, &bytes);
+    TRY(buf_check(&bytes));
+    if (bytes.size == 0)
+        return 0;
+    TRY(ARRAY_RESERVE(&checkpoint->table, checkpoint->table.count + 1));
+    TRY(chain_write(log, buf_span(&bytes), &part));
+    if (whole)
+        checkpoint->table.count = checkpoint->table_cost = 0;
+    checkpoint->table.items[checkpoint->table.count++] = part;
+    checkpoint->table_end = log->next_address;
+    checkpoint->table_edited = false;
+    checkpoint->table_cost += log->bytes_appended - before;
+    checkpoint->table_count = log->objects.count;
+    return 0;
+}
+
+/* The root cannot list the slots that it has yet to take, so it lists the candidates. */
+static void encode_root_slots(const struct log *log, struct buf *out)
+{
+    uint32_t count = stream_slots_for(log, SLOT_COLD, 2 * out->size + PADDING_MAX) + 2;
+
+    buf_put_varint(out, log->next_id);
+    buf_put_varint(out, count);
+    for (uint32_t slot = log->cursor; count--; slot++) {
+        slot = slots_next_free(log, slot);
+        buf_put_varint(out, slot);
+    }
+}
+
+static int write_root(struct volume *volume, const struct state *state, struct chain *root)
+{
+    struct checkpoint *checkpoint = &volume->checkpoint;
+    SCOPED_BUF out = {0};
+
+    buf_put_varint(&out, state->version);
+    buf_put_varint(&out, volume->log.next_address);
+    buf_put_varint(&out, checkpoint->image_cost);
+    buf_put_varint(&out, checkpoint->image_bytes);
+    buf_put_varint(&out, checkpoint->table_cost);
+    slots_encode(&volume->log, &out);
+    buf_put_varint(&out, checkpoint->table.count);
+    for (size_t i = 0; i < checkpoint->table.count; i++)
+        chain_encode(&checkpoint->table.items[i], &out);
+    chapters_encode(&volume->chapters, &out);
+    blob_encode(&volume->profile.blob, &out);
+    cache_encode(volume->cache, &out);
+    encode_root_slots(&volume->log, &out);
+    TRY(buf_check(&out));
+    checkpoint->root_size = out.size;
+    return chain_write(&volume->log, buf_span(&out), root);
+}
+
+static int flush_streams(struct log *log)
+{
+    for (enum slot_kind kind = SLOT_LOG; kind < SLOT_RETIRED; kind++) {
+        if (slot_holds_cache(kind))
+            stream_pad(log, kind);
+        TRY(slot_holds_cache(kind) ? stream_flush(log, kind) : stream_seal(log, kind));
+    }
+    return 0;
+}
+
+int checkpoint_commit(struct volume *volume, const struct state *state)
+{
+    struct log *log = &volume->log;
+    struct anchor anchor = volume->anchor;
+
+    TRY(write_table(volume));
+    TRY(write_root(volume, state, &anchor.root));
+    TRY(flush_streams(log));
+    /* All that the anchor leads to is on the disk before the anchor is. */
+    TRY(log_sync(log));
+    anchor.first_id = log->next_id;
+    anchor.cursor = slots_restart(log);
+    anchor.window = log->window;
+    TRY(anchor_store(log, &anchor));
+
+    volume->anchor = anchor;
+    volume->durable_version = state->version;
+    log->first_id = log->next_id;
+    log->log_segments = 0;
+    slots_recycle(log);
+    space_settle(volume);
+    return 0;
+}
+
+int checkpoint_write(struct volume *volume, const struct state *state)
+{
+    TRY(checkpoint_prepare(volume, state, false));
+    return checkpoint_commit(volume, state);
+}
+
+static int load_table(struct volume *volume, struct reader *in)
+{
+    struct checkpoint *checkpoint = &volume->checkpoint;
+    SCOPED_BUF bytes = {0};
+    struct chain part;
+
+    for (uint64_t left = read_bounded(in, in->left); left; left--) {
+        chain_decode(&part, in);
+        TRY(read_check(in, "checkpoint"));
+        TRY(ARRAY_PUSH(&checkpoint->table, part));
+        TRY(chain_read(&volume->log, &part, &bytes));
+        TRY(objects_decode(&volume->log, buf_span(&bytes)));
+    }
+    checkpoint->table_end = volume->log.next_address;
+    checkpoint->table_count = volume->log.objects.count;
+    return 0;
+}
+
+/* The root lists the free slots that it might take for itself; the anchor says how many it did. */
+static int claim_root_slots(struct log *log, const struct anchor *anchor, struct reader *in,
+                            uint32_t limit)
+{
+    uint64_t id = read_varint(in);
+    uint64_t count = read_bounded(in, in->left);
+
+    read_require(in, id <= anchor->first_id && anchor->first_id - id <= count);
+    for (uint64_t i = 0; i < count && !in->failed; i++) {
+        uint32_t slot = (uint32_t)read_bounded(in, limit);
+        if (id + i < anchor->first_id && !in->failed)
+            TRY(slots_claim(log, slot, SLOT_COLD, id + i));
+    }
+    return 0;
+}
+
+int checkpoint_load(struct volume *volume, uint64_t *version)
+{
+    struct checkpoint *checkpoint = &volume->checkpoint;
+    struct log *log = &volume->log;
+    struct device_usage usage;
+    SCOPED_BUF root = {0};
+
+    TRY(log->device->ops->usage(log->device, &usage));
+    if (usage.length < slot_offset(log->fixed_slots))
+        return fail(EUCLEAN, "%s is cut short: it has %s of its %s", log->device->name,
+                    shown_size(usage.length).text, shown_size(slot_offset(log->fixed_slots)).text);
+    TRY(chain_read(log, &volume->anchor.root, &root));
+    struct reader in = reader_of(buf_span(&root));
+    *version = read_varint(&in);
+    log->next_address = read_bounded(&in, ADDRESS_TWIN / 2);
+    checkpoint->image_cost = read_bounded(&in, usage.length);
+    checkpoint->image_bytes = read_bounded(&in, INT64_MAX);
+    checkpoint->table_cost = read_bounded(&in, INT64_MAX / 4);
+    checkpoint->root_size = root.size;
+    uint32_t limit = (uint32_t)min_u64(SLOTS_MAX, usage.length / SEGMENT_SIZE + UINT16_MAX);
+    TRY(slots_decode(log, &in, limit));
+    TRY(load_table(volume, &in));
+    TRY(chapters_decode(&volume->chapters, &in));
+    blob_decode(&volume->profile.blob, &in);
+    TRY(cache_decode(volume->cache, &in));
+    TRY(claim_root_slots(log, &volume->anchor, &in, limit));
+    return read_finish(&in, "checkpoint");
+}

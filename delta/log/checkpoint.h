@@ -1,0 +1,40 @@
+/*
+ * Checkpoints. One makes all earlier log segments plain stores of data: their events are then in a
+ * journal. Its cost follows what changed since the last: a journal, and the new part of the object
+ * table. An image is added once the journals after the last one outweigh it, and the whole table
+ * is written after the cleaner has edited it. All of it runs under write_lock.
+ */
+#pragma once
+
+#include "delta/log/blob.h"
+#include "delta/summary/state.h"
+
+struct volume;
+
+struct checkpoint {
+    ARRAY(struct chain) table; /* its parts, by address */
+    uint64_t table_end;        /* the first address that no part covers */
+    bool table_edited;         /* so the parts are out of date */
+    /* What the last image and the table took on the device, and what they held then. */
+    uint64_t image_cost;
+    uint64_t image_bytes;
+    uint64_t table_cost;
+    uint64_t table_count;
+    uint64_t root_size;
+};
+
+/* Writes an image of a state, unless there is one. */
+int checkpoint_add_image(struct volume *volume, const struct state *state);
+/* Writes the blobs for `state`, which the pending events lead to. `whole` leaves no older ones. */
+int checkpoint_prepare(struct volume *volume, const struct state *state, bool whole);
+/* Writes the table and the root, and makes them the volume's. Retired slots are then free. */
+int checkpoint_commit(struct volume *volume, const struct state *state);
+/* Both steps. */
+int checkpoint_write(struct volume *volume, const struct state *state);
+/* How many bytes a checkpoint with an image and the whole table may need. */
+uint64_t checkpoint_estimate(const struct volume *volume);
+/* The part of that which its commit needs, for a table of so many extents. */
+uint64_t checkpoint_table_estimate(const struct checkpoint *last, uint64_t extents);
+
+/* Reads the root and the object table that the anchor names. */
+int checkpoint_load(struct volume *volume, uint64_t *version);

@@ -1,0 +1,32 @@
+/* Stores data under addresses that it already has, in cold segments, compressed where that pays. */
+#pragma once
+
+#include "delta/log/objects.h"
+
+/*
+ * Pieces that are too small to compress well share a frame. Others get their own, so that reading
+ * a piece never costs much more than its size.
+ */
+struct cold_writer {
+    struct log *log;
+    struct map *table; /* a private copy, which learns the new places */
+    int level;         /* of zstd */
+    ARRAY(struct range) pieces;
+    struct buf plain;
+    struct buf packed;
+};
+
+#define SCOPED_COLD_WRITER SCOPED(cold_writer_free) struct cold_writer
+
+void cold_writer_free(struct cold_writer *writer);
+/* Takes at most OBJECT_MAX bytes. */
+int cold_add(struct cold_writer *writer, uint64_t address, struct span data);
+int cold_finish(struct cold_writer *writer);
+
+/* Compresses into `packed`, or leaves it empty if too little would be saved. */
+int cold_compress(struct span plain, int level, struct buf *packed);
+/*
+ * Appends the next frame of `plain` to the cold stream: all of it as `packed` if that is given and
+ * fits, else as much as is. `stored` gets the frame's place and how many plain bytes it holds.
+ */
+int cold_put(struct log *log, struct span plain, struct span packed, struct extent *stored);

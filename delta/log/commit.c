@@ -1,0 +1,154 @@
+#include "delta/log/commit.h"
+
+#include "common/clock.h"
+#include "delta/background.h"
+#include "delta/internal.h"
+#include "delta/log/slots.h"
+#include "delta/summary/summary.h"
+
+/* An event that is larger goes straight into a checkpoint, instead of the log. */
+enum {
+    LOGGED_EVENT_MAX = 96 * 1024,
+    EVENT_OVERHEAD = 128
+};
+
+void commit_free(struct commit *commit)
+{
+    buf_free(&commit->records);
+}
+
+static int make_room(struct volume *volume, const struct commit *commit, bool logged)
+{
+    uint64_t event = commit->records.size + EVENT_OVERHEAD;
+    struct demand demand = {SLOT_LOG, .urgency = commit->urgent ? NEED_URGENT : NEED_NORMAL};
+
+    demand.kept = commit->data.size;
+    if (logged) {
+        /* An event is never split, so it may waste as much as its size. */
+        demand.bytes = commit->data.size + 2 * event;
+    } else {
+        demand.stream = SLOT_COLD;
+        demand.bytes = 2 * event;
+        demand.checkpoint = true;
+    }
+    return space_make_room(volume, &demand);
+}
+
+static int encode(struct volume *volume, struct commit *commit, struct event *event)
+{
+    const struct state *head = volume_head(volume);
+    struct event_info *info = &commit->info;
+    struct extent overlay = {info->offset, commit->data.size, EXTENT_DATA};
+
+    info->version = head->version + 1;
+    info->time = info->time ? info->time : clock_wall();
+    info->time = info->time > head->time ? info->time : head->time;
+    buf_clear(&volume->event);
+    event_encode_head(info, &volume->event);
+    buf_put(&volume->event, commit->records.data, commit->records.size);
+    TRY(objects_append(&volume->log, commit->data, &overlay.at));
+    put_overlay(&volume->event, info->ino, &overlay);
+    TRY(buf_check(&volume->event));
+    return event_decode(buf_span(&volume->event), event);
+}
+
+static int write_to_log(struct volume *volume, const struct event *event)
+{
+    size_t before = volume->chapters.pending.size;
+
+    TRY(chapters_add_event(&volume->chapters, event));
+    int rc = stream_append(&volume->log, SLOT_LOG, &(struct frame){FRAME_EVENT, 0, 0, event->bytes},
+                           NULL);
+    if (rc)
+        volume->chapters.pending.size = before;
+    return rc;
+}
+
+static int write_to_checkpoint(struct volume *volume, const struct event *event,
+                               const struct state *state)
+{
+    TRY(chapters_flush(&volume->chapters, &volume->log, volume_head(volume)));
+    TRY(chapters_add_event(&volume->chapters, event));
+    int rc = checkpoint_write(volume, state);
+    if (rc)
+        chapters_drop_after(&volume->chapters, volume_head(volume)->version);
+    buf_free(&volume->event);
+    return rc;
+}
+
+/* What these displace may lie in the base, where no counter sees it. */
+static bool replaces_base_data(const struct event_info *info)
+{
+    return info->kind == EVENT_TRUNCATE || info->kind == EVENT_RENAME;
+}
+
+int commit_event(struct volume *volume, struct commit *commit)
+{
+    bool logged = commit->records.size <= LOGGED_EVENT_MAX;
+    SCOPED_SHARED *next = NULL;
+    struct event event;
+
+    TRY(volume_check_writable(volume));
+    TRY(buf_check(&commit->records));
+    TRY(make_room(volume, commit, logged));
+    TRY(encode(volume, commit, &event));
+    SCOPED_STATE state = state_fork(volume_head(volume));
+    TRY(state_apply(&state, &event));
+    TRY(states_share(&volume->states, &state, &next));
+    TRY(logged ? write_to_log(volume, &event) : write_to_checkpoint(volume, &event, &next->state));
+
+    uint64_t displaced = next->state.counters[COUNTER_RETIRED] - event.bytes.size -
+                         volume_head(volume)->counters[COUNTER_RETIRED];
+    states_set_head(&volume->states, TAKE(next));
+    if (commit->bulk)
+        volume->bulk_version = commit->info.version;
+    volume->user_bytes += commit->data.size;
+    background_notice(volume, displaced + (replaces_base_data(&event.info) ? OBJECT_MAX : 0));
+    return 0;
+}
+
+int commit_note(struct volume *volume, struct commit *commit)
+{
+    WRITE_LOCKED(volume);
+
+    commit->info.kind = EVENT_NOTE;
+    commit->urgent = true;
+    return commit_event(volume, commit);
+}
+
+/*
+ * Records in the log that a version is durable, so that recovery can tell damage before it from a
+ * torn tail. Nothing waits for the mark, and nothing is lost without it.
+ */
+static void mark_durable(struct volume *volume, uint64_t version)
+{
+    struct log *log = &volume->log;
+    WRITE_LOCKED(volume);
+
+    if (version <= volume->durable_version)
+        return;
+    volume->durable_version = version;
+    if (stream_slots_for(log, SLOT_LOG, 0) && slots_ensure(log, space_floor(volume) + 1) != 0)
+        return;
+    if (stream_append(log, SLOT_LOG, &(struct frame){FRAME_MARK, version}, NULL) == 0)
+        stream_flush(log, SLOT_LOG);
+}
+
+/* The sync itself holds no write lock, so other changes go on beside it. */
+int volume_sync(struct volume *volume)
+{
+    uint64_t version;
+
+    {
+        WRITE_LOCKED(volume);
+        TRY(log_check(&volume->log));
+        version = volume_head(volume)->version;
+        if (volume->read_only || version <= volume->durable_version)
+            return 0;
+        stream_pad(&volume->log, SLOT_LOG);
+        TRY(stream_flush(&volume->log, SLOT_LOG));
+    }
+    TRY(log_sync(&volume->log));
+    mark_durable(volume, version);
+    return 0;
+}

@@ -1,0 +1,122 @@
+#include "delta/log/event.h"
+
+#include "common/clock.h"
+#include "delta/edit.h"
+
+#define VERSION_MAX (UINT64_C(1) << 62)
+
+const char *event_kind_name(enum event_kind kind)
+{
+    static const char *const names[EVENT_KINDS] = {
+        "?",       "create", "link",    "unlink", "rename",  "setattr", "truncate",
+        "xattr",   "write",  "punch",   "copy",   "discard", "revert",  "rollback",
+        "receive", "switch", "release", "note",   "image",
+    };
+
+    return names[kind < EVENT_KINDS ? kind : 0];
+}
+
+static bool has_name(enum record_kind kind)
+{
+    return kind == RECORD_XATTR || kind == RECORD_ENTRY || kind == RECORD_CATALOG;
+}
+
+static bool has_value(enum record_kind kind)
+{
+    return kind == RECORD_INODE || kind == RECORD_TARGET || has_name(kind);
+}
+
+void record_encode(const struct record *record, struct buf *out)
+{
+    buf_put_u8(out, (uint8_t)record->kind);
+    buf_put_varint(out, record->ino);
+    if (has_name(record->kind))
+        buf_put_span(out, record->name);
+    if (has_value(record->kind)) {
+        buf_put_varint(out, record->present ? record->value.size + 1 : 0);
+        buf_put(out, record->value.data, record->present ? record->value.size : 0);
+    }
+    if (record->kind == RECORD_OVERLAY) {
+        buf_put_varint(out, record->extent.start);
+        extent_encode(&record->extent, out);
+    }
+    if (record->kind == RECORD_COUNTER)
+        buf_put_varint(out, record->number);
+}
+
+static void record_decode(struct record *record, struct reader *in)
+{
+    *record = (struct record){.kind = read_bounded(in, RECORD_KINDS - 1)};
+    record->ino = read_bounded(in, INO_MAX);
+    read_require(in, record->kind != RECORD_NAME && (record->ino || record->kind > RECORD_RESET));
+    if (has_name(record->kind))
+        record->name = read_span(in, record->kind == RECORD_CATALOG ? MAP_KEY_MAX : NAME_SIZE_MAX);
+    if (has_value(record->kind)) {
+        uint64_t size = read_bounded(in, NOTE_VALUE_MAX + 1);
+        record->present = size > 0;
+        record->value = read_bytes(in, sub_floor(size, 1));
+    }
+    if (record->kind == RECORD_OVERLAY) {
+        record->extent.start = read_bounded(in, EXTENT_END);
+        extent_decode(&record->extent, in);
+        read_require(in, record->extent.kind != EXTENT_STORED);
+    }
+    if (record->kind == RECORD_COUNTER)
+        record->number = read_varint(in);
+}
+
+int records_each(struct span records, record_fn *visit, void *context)
+{
+    struct reader in = reader_of(records);
+    struct record record;
+
+    while (in.left) {
+        record_decode(&record, &in);
+        if (!in.failed)
+            TRY(visit(context, &record));
+    }
+    return read_check(&in, "record");
+}
+
+static int mark_record(void *context, const struct record *record)
+{
+    if (record->kind != RECORD_OVERLAY || record->extent.kind != EXTENT_DATA)
+        return 0;
+    return ranges_add(context, record->extent.at, record->extent.length);
+}
+
+int records_mark(struct span records, struct ranges *set)
+{
+    return records_each(records, mark_record, set);
+}
+
+void event_encode_head(const struct event_info *info, struct buf *out)
+{
+    buf_put_u8(out, (uint8_t)info->kind);
+    buf_put_varint(out, info->version);
+    buf_put_varint(out, info->operation);
+    buf_put_varint(out, info->ino);
+    buf_put_varint(out, info->offset);
+    buf_put_varint(out, info->length);
+    buf_put_time(out, time_from_nanos(info->time));
+}
+
+int event_decode(struct span bytes, struct event *event)
+{
+    struct reader in = reader_of(bytes);
+    struct event_info *info = &event->info;
+
+    info->kind = read_bounded(&in, EVENT_KINDS - 1);
+    info->version = read_bounded(&in, VERSION_MAX);
+    info->operation = (uint32_t)read_bounded(&in, UINT32_MAX);
+    info->ino = read_bounded(&in, INO_MAX);
+    info->offset = read_bounded(&in, EXTENT_END);
+    info->length = read_bounded(&in, EXTENT_END);
+    struct timespec time = read_time(&in);
+    read_require(&in, info->kind >= EVENT_CREATE && time.tv_sec >= 0 &&
+                          time.tv_sec < INT64_MAX / NANOS_PER_SECOND);
+    info->time = in.failed ? 0 : time.tv_sec * NANOS_PER_SECOND + time.tv_nsec;
+    event->records = span_of(in.next, in.left);
+    event->bytes = bytes;
+    return read_check(&in, "event");
+}

@@ -1,0 +1,60 @@
+#include "delta/log/log.h"
+
+#include "common/wait.h"
+
+void log_init(struct log *log, struct device *device)
+{
+    *log = (struct log){.device = device, .cursor = 1, .window = WINDOW_MAX, .next_address = 1};
+    pthread_mutex_init(&log->lock, NULL);
+    pthread_mutex_init(&log->sync_lock, NULL);
+}
+
+void log_free(struct log *log)
+{
+    for (size_t i = 0; i < COUNT_OF(log->streams); i++)
+        free(log->streams[i].bytes);
+    free(log->slots.items);
+    map_free(&log->objects);
+    pthread_mutex_destroy(&log->lock);
+    pthread_mutex_destroy(&log->sync_lock);
+}
+
+int log_check(struct log *log)
+{
+    return atomic_load(&log->failed) ? error_negative(error_raise(&log->failure)) : 0;
+}
+
+static int fail_locked(struct log *log, int rc)
+{
+    if (!atomic_load(&log->failed)) {
+        error_save(&log->failure,
+                   fail(EIO, "%s; the volume takes no more changes until it is mounted again",
+                        error_text(rc)));
+        atomic_store(&log->failed, true);
+    }
+    return log_check(log);
+}
+
+int log_fail(struct log *log, int rc)
+{
+    LOCKED(&log->sync_lock);
+    return fail_locked(log, rc);
+}
+
+int log_write(struct log *log, uint64_t offset, const void *data, size_t size)
+{
+    TRY(log_check(log));
+    TRY(log->device->ops->write(log->device, offset, data, size));
+    log->bytes_written += size;
+    return 0;
+}
+
+/* One at a time: the kernel reports a failed write-back to only one of two overlapping syncs. */
+int log_sync(struct log *log)
+{
+    wait_begin();
+    LOCKED(&log->sync_lock);
+    TRY(log_check(log));
+    int rc = log->device->ops->sync(log->device);
+    return rc ? fail_locked(log, rc) : 0;
+}

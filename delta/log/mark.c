@@ -1,0 +1,138 @@
+#include "delta/log/mark.h"
+
+#include "delta/cache/cache.h"
+#include "delta/catalog.h"
+#include "delta/internal.h"
+
+struct marking {
+    const struct volume *volume;
+    struct ranges *set;
+    const struct state *state;
+};
+
+static int mark_unless_forgotten(void *context, uint64_t ino)
+{
+    const struct marking *marking = context;
+
+    if (table_find(&marking->volume->space.forgotten, ino))
+        return 0;
+    return state_mark(marking->state, ino, marking->set);
+}
+
+/* A view that was open during a forget does not keep what was forgotten. */
+static int mark_state(void *context, const struct state *state)
+{
+    struct marking *marking = context;
+
+    marking->state = state;
+    if (state->version < marking->volume->space.forgotten_version)
+        return state_inodes(state, mark_unless_forgotten, marking);
+    return state_mark(state, 0, marking->set);
+}
+
+static int mark_image(struct volume *volume, struct chapter *image, struct ranges *set)
+{
+    TRY(blob_mark(&image->blob, true, set));
+    int rc = chapter_mark(&volume->log, image, set);
+    /* What only an unreadable image names is out of reach anyway; fsck reports it. */
+    return rc == -EUCLEAN ? 0 : rc;
+}
+
+static int mark_snapshots(struct volume *volume, struct ranges *set)
+{
+    struct chapter_list *images = &volume->chapters.images;
+
+    for (size_t i = 0; i < images->count; i++)
+        if (catalog_keeps(volume_head(volume), images->items[i].version))
+            TRY(mark_image(volume, &images->items[i], set));
+    return 0;
+}
+
+static int mark_in_use(struct volume *volume, struct ranges *set)
+{
+    TRY(states_each(&volume->states, mark_state, &(struct marking){volume, set}));
+    return states_mark_pins(&volume->states, set);
+}
+
+/* Only these keep their second copies: the rest can be lost without losing the tree. */
+static int mark_metadata(struct volume *volume, struct ranges *set)
+{
+    const struct chapter_list *journals = &volume->chapters.journals;
+    const struct chapter *image = chapters_last_image(&volume->chapters);
+
+    TRY(blob_mark(&image->blob, true, set));
+    for (size_t i = 0; i < journals->count; i++)
+        if (journals->items[i].version > image->version)
+            TRY(blob_mark(&journals->items[i].blob, true, set));
+    TRY(blob_mark(&volume->profile.blob, false, set));
+    return cache_mark(volume->cache, set);
+}
+
+/* Later images name no data that the horizon's and the journals do not. */
+static int mark_history(struct volume *volume, struct ranges *set)
+{
+    struct chapters *chapters = &volume->chapters;
+
+    TRY(mark_image(volume, chapters_image_for(chapters, chapters->horizon), set));
+    for (size_t i = 0; i < chapters->images.count; i++)
+        TRY(blob_mark(&chapters->images.items[i].blob, false, set));
+    for (size_t i = 0; i < chapters->journals.count; i++) {
+        TRY(blob_mark(&chapters->journals.items[i].blob, false, set));
+        int rc = chapter_mark(&volume->log, &chapters->journals.items[i], set);
+        TRY(rc == -EUCLEAN ? 0 : rc);
+    }
+    return pending_mark(chapters, set);
+}
+
+int mark_lasting(struct volume *volume, struct ranges *set)
+{
+    TRY(state_mark(volume_head(volume), 0, set));
+    TRY(mark_snapshots(volume, set));
+    TRY(mark_metadata(volume, set));
+    return mark_history(volume, set);
+}
+
+int mark_all(struct volume *volume, struct ranges *set)
+{
+    TRY(mark_lasting(volume, set));
+    TRY(mark_in_use(volume, set));
+    return objects_follow(&volume->log.objects, set);
+}
+
+static int add_cost(void *bytes, const struct extent *extent)
+{
+    *(uint64_t *)bytes += objects_cost(extent);
+    return 0;
+}
+
+static int weigh(struct volume *volume, struct ranges *set, uint64_t *bytes)
+{
+    *bytes = 0;
+    TRY(objects_follow(&volume->log.objects, set));
+    return objects_each(&volume->log.objects, set, add_cost, bytes);
+}
+
+int mark_measure(struct volume *volume, bool with_history, struct measure *measure)
+{
+    SCOPED_RANGES set = {0};
+    SCOPED_RANGES more = {0};
+
+    TRY(state_mark(volume_head(volume), 0, &set));
+    TRY(weigh(volume, &set, &measure->live));
+    measure->kept = measure->live;
+    TRY(mark_snapshots(volume, &more));
+    TRY(mark_in_use(volume, &more));
+    if (more.count) {
+        TRY(ranges_add_all(&set, &more));
+        TRY(weigh(volume, &set, &measure->kept));
+    }
+    more.count = 0;
+    TRY(mark_metadata(volume, &more));
+    TRY(weigh(volume, &more, &measure->metadata));
+    measure->total = measure->kept + measure->metadata;
+    if (!with_history)
+        return 0;
+    TRY(ranges_add_all(&set, &more));
+    TRY(mark_history(volume, &set));
+    return weigh(volume, &set, &measure->total);
+}

@@ -1,0 +1,8 @@
+/* Rebuilding the present state: the checkpoint's image and journals, then the log after it. */
+#pragma once
+
+#include "delta/internal.h"
+
+/* Reads only. `replayed` says whether the log held anything. `salvage` may be NULL. */
+int recover_state(struct volume *volume, const struct salvage *salvage, struct state *state,
+                  bool *replayed);

@@ -1,0 +1,246 @@
+#include "delta/log/segment.h"
+
+#include <inttypes.h>
+
+#include "common/hash.h"
+#include "delta/log/slots.h"
+
+enum {
+    CHECKSUM_SIZE = 8,
+    SPLIT_ROOM_MIN = 512,
+    TRIM_MIN = 16 * 1024
+};
+
+static uint64_t frame_checksum(const struct log *log, uint64_t id, uint32_t offset,
+                               const uint8_t *frame, size_t payload)
+{
+    uint64_t seed = (log->salt ^ id) * UINT64_C(0x9e3779b97f4a7c15) + offset;
+
+    return checksum(span_of(frame + CHECKSUM_SIZE, FRAME_HEADER - CHECKSUM_SIZE + payload), seed);
+}
+
+bool frame_decode(const struct log *log, uint64_t id, uint32_t offset, struct span bytes,
+                  struct frame *frame)
+{
+    struct reader in = reader_of(bytes);
+    uint64_t sum = read_u64(&in);
+
+    frame->tag = read_u64(&in);
+    uint32_t size_and_kind = read_u32(&in);
+    frame->kind = size_and_kind >> 24;
+    frame->plain_size = read_u32(&in);
+    frame->payload = read_bytes(&in, size_and_kind & 0xffffff);
+    return !in.failed && frame->kind >= FRAME_SEGMENT && frame->kind < FRAME_KINDS &&
+           sum == frame_checksum(log, id, offset, bytes.data, frame->payload.size);
+}
+
+uint32_t frame_next(uint32_t offset, const struct frame *frame)
+{
+    uint32_t end = offset + FRAME_HEADER + (uint32_t)frame->payload.size;
+
+    if (frame->kind == FRAME_SEAL)
+        return SEGMENT_SIZE;
+    /* A header never straddles two blocks, so padding always fits in the block that it ends. */
+    if (frame->kind == FRAME_PAD || end % LOG_BLOCK > LOG_BLOCK - FRAME_HEADER)
+        return (uint32_t)round_up(end, LOG_BLOCK);
+    return end;
+}
+
+bool segment_head_decode(const struct log *log, uint64_t id, struct span bytes,
+                         struct segment_head *head)
+{
+    struct frame frame;
+
+    if (!frame_decode(log, id, 0, bytes, &frame) || frame.kind != FRAME_SEGMENT || frame.tag != id)
+        return false;
+    struct reader in = reader_of(frame.payload);
+    head->kind = read_bounded(&in, SLOT_PINNED);
+    head->generation = read_varint(&in);
+    head->index = read_varint(&in);
+    return !in.failed;
+}
+
+static int damaged(const struct log *log, uint64_t place)
+{
+    return fail(EUCLEAN, "%s is damaged: bad checksum at byte %" PRIu64, log->device->name,
+                slot_offset(place_slot(place)) + place_offset(place));
+}
+
+static int verify(const struct log *log, uint64_t id, uint64_t place, const uint8_t *room,
+                  struct frame *frame)
+{
+    struct span bytes = span_of(room, FRAME_HEADER + place_size(place));
+
+    if (frame_decode(log, id, place_offset(place), bytes, frame) &&
+        frame->payload.size == place_size(place))
+        return 0;
+    return damaged(log, place);
+}
+
+int frame_read_in(struct log *log, uint64_t id, uint64_t place, uint8_t *room, struct frame *frame)
+{
+    TRY(log->device->ops->read(log->device, slot_offset(place_slot(place)) + place_offset(place),
+                               room, FRAME_HEADER + place_size(place)));
+    return verify(log, id, place, room, frame);
+}
+
+/* Finds the segment's id, and copies the frame if that segment is still being built. */
+static bool locate(struct log *log, uint64_t place, uint64_t *id, uint8_t *room)
+{
+    LOCKED(&log->lock);
+    enum slot_kind kind = slots_kind(log, place_slot(place));
+
+    *id = kind == SLOT_FREE ? 0 : log->slots.items[place_slot(place)].id;
+    if (kind == SLOT_RETIRED || log->streams[kind].slot != place_slot(place))
+        return false;
+    if (place_offset(place) + FRAME_HEADER + place_size(place) > log->streams[kind].used)
+        return false;
+    memcpy(room, log->streams[kind].bytes + place_offset(place), FRAME_HEADER + place_size(place));
+    return true;
+}
+
+int frame_read(struct log *log, uint64_t place, uint8_t *room, struct frame *frame)
+{
+    uint64_t id;
+
+    if (locate(log, place, &id, room))
+        return verify(log, id, place, room, frame);
+    return frame_read_in(log, id, place, room, frame);
+}
+
+uint32_t stream_room(const struct log *log, enum slot_kind kind)
+{
+    const struct stream *stream = &log->streams[kind];
+
+    if (!stream->slot)
+        return 0;
+    /* This frame's header, and a seal. */
+    return (uint32_t)sub_floor(SEGMENT_SIZE, stream->used + 2 * FRAME_HEADER);
+}
+
+uint32_t stream_slots_for(const struct log *log, enum slot_kind kind, uint64_t bytes)
+{
+    /* A segment loses its own frames, those of its data, and an end too short to use. */
+    const uint64_t usable = SEGMENT_SIZE - LOG_BLOCK - 1024;
+    uint64_t beyond =
+        sub_floor(bytes + 1024, log->streams[kind].sealed ? 0 : stream_room(log, kind));
+
+    return beyond ? (uint32_t)((beyond + LOG_BLOCK + usable - 1) / usable) : 0;
+}
+
+static uint64_t put_frame(struct log *log, struct stream *stream, const struct frame *frame)
+{
+    uint32_t offset = stream->used, size = (uint32_t)frame->payload.size;
+    uint8_t *start = stream->bytes + offset;
+    struct buf out = {.data = start, .capacity = SEGMENT_SIZE - offset, .borrowed = true};
+
+    buf_put_u64(&out, 0);
+    buf_put_u64(&out, frame->tag);
+    buf_put_u32(&out, size | (uint32_t)frame->kind << 24);
+    buf_put_u32(&out, frame->plain_size);
+    buf_put(&out, frame->payload.data, size);
+    uint32_t end = offset + (uint32_t)out.size;
+    out.size = 0;
+    buf_put_u64(&out, frame_checksum(log, log->slots.items[stream->slot].id, offset, start, size));
+
+    uint32_t next = frame->kind == FRAME_SEAL ? end : frame_next(offset, frame);
+    memset(stream->bytes + end, 0, next - end);
+    log->bytes_appended += next - offset;
+    LOCKED(&log->lock);
+    stream->used = next;
+    return place_of(stream->slot, offset, size);
+}
+
+static int stream_open(struct log *log, enum slot_kind kind)
+{
+    struct stream *stream = &log->streams[kind];
+    uint8_t room[32];
+    struct buf head = BUF_OVER(room);
+    uint32_t slot;
+
+    if (kind == SLOT_LOG && log->next_id - log->first_id >= log->window)
+        return fail(EAGAIN, "%s needs a checkpoint before its log can grow", log->device->name);
+    if (!stream->bytes)
+        stream->bytes = malloc(SEGMENT_SIZE);
+    if (!stream->bytes)
+        return fail_memory();
+    TRY(slots_take(log, kind, &slot));
+    {
+        LOCKED(&log->lock);
+        *stream = (struct stream){.slot = slot, .bytes = stream->bytes};
+    }
+    buf_put_varint(&head, kind);
+    buf_put_varint(&head, log->generation);
+    buf_put_varint(&head, log->log_segments);
+    log->log_segments += kind == SLOT_LOG;
+    put_frame(log, stream, &(struct frame){FRAME_SEGMENT, log->next_id - 1, 0, buf_span(&head)});
+    return 0;
+}
+
+int stream_make_room(struct log *log, enum slot_kind kind, size_t payload)
+{
+    TRY(log_check(log));
+    if (!log->streams[kind].sealed && max_u64(payload, 1) <= stream_room(log, kind))
+        return 0;
+    TRY(stream_seal(log, kind));
+    return stream_open(log, kind);
+}
+
+int stream_fit(struct log *log, enum slot_kind kind, size_t wanted, size_t *size)
+{
+    wanted = min_u64(wanted, OBJECT_MAX);
+    TRY(stream_make_room(log, kind, wanted > LOG_BLOCK ? SPLIT_ROOM_MIN : wanted));
+    *size = min_u64(wanted, stream_room(log, kind));
+    return 0;
+}
+
+int stream_append(struct log *log, enum slot_kind kind, const struct frame *frame, uint64_t *place)
+{
+    TRY(stream_make_room(log, kind, frame->payload.size));
+    uint64_t written = put_frame(log, &log->streams[kind], frame);
+    if (place)
+        *place = written;
+    return 0;
+}
+
+void stream_pad(struct log *log, enum slot_kind kind)
+{
+    struct stream *stream = &log->streams[kind];
+
+    if (!stream->slot || stream->sealed || stream->used % LOG_BLOCK == 0)
+        return;
+    /* In the last block there would be no room for a seal afterwards. */
+    stream->sealed = stream->used > SEGMENT_SIZE - LOG_BLOCK;
+    put_frame(log, stream, &(struct frame){stream->sealed ? FRAME_SEAL : FRAME_PAD});
+}
+
+int stream_flush(struct log *log, enum slot_kind kind)
+{
+    struct stream *stream = &log->streams[kind];
+
+    if (!stream->slot || stream->flushed == stream->used)
+        return 0;
+    uint32_t from = stream->flushed / LOG_BLOCK * LOG_BLOCK;
+    uint32_t to = (uint32_t)round_up(stream->used, LOG_BLOCK);
+    memset(stream->bytes + stream->used, 0, to - stream->used);
+    TRY(log_write(log, slot_offset(stream->slot) + from, stream->bytes + from, to - from));
+    stream->flushed = stream->used;
+    return 0;
+}
+
+int stream_seal(struct log *log, enum slot_kind kind)
+{
+    struct stream *stream = &log->streams[kind];
+
+    if (!stream->slot)
+        return 0;
+    if (!stream->sealed)
+        put_frame(log, stream, &(struct frame){FRAME_SEAL});
+    stream->sealed = true;
+    TRY(stream_flush(log, kind));
+    if (stream->used <= SEGMENT_SIZE - TRIM_MIN)
+        slots_trim(log, stream->slot, (uint32_t)round_up(stream->used, LOG_BLOCK));
+    LOCKED(&log->lock);
+    stream->slot = 0;
+    return 0;
+}

@@ -1,0 +1,69 @@
+/*
+ * Frames, and the segments that they are appended to. A segment is built in memory and written in
+ * whole blocks. After a sync it continues in a new block, so acknowledged bytes are never
+ * rewritten.
+ */
+#pragma once
+
+#include "delta/log/log.h"
+
+/* Reading any byte verifies its whole frame, so frames of data are kept to this size. */
+enum {
+    OBJECT_MAX = 64 * 1024
+};
+
+enum frame_kind {
+    FRAME_SEGMENT = 1, /* opens a segment; the tag is its id */
+    FRAME_DATA,        /* in a log segment the tag is the address of its first byte */
+    FRAME_PACKED,      /* data, compressed */
+    FRAME_EVENT,
+    FRAME_MARK,  /* the tag is a version that a sync has made durable */
+    FRAME_PAD,   /* the next frame starts a block */
+    FRAME_SEAL,  /* ends the segment */
+    FRAME_CHAIN, /* a piece of a checkpoint's root or object table */
+    FRAME_CACHE, /* the tag is the cache key */
+    FRAME_KINDS
+};
+
+struct frame {
+    enum frame_kind kind;
+    uint64_t tag;
+    uint32_t plain_size; /* of a packed frame */
+    struct span payload;
+};
+
+/* What a segment's first frame says. */
+struct segment_head {
+    enum slot_kind kind;
+    uint64_t generation; /* of the anchor in force when it was opened */
+    uint64_t index;      /* how many log segments came between that anchor and it */
+};
+
+/* Decodes and verifies the frame that `bytes` start with, which is at `offset` of segment `id`. */
+bool frame_decode(const struct log *log, uint64_t id, uint32_t offset, struct span bytes,
+                  struct frame *frame);
+/* The offset after a frame; SEGMENT_SIZE after a seal. */
+uint32_t frame_next(uint32_t offset, const struct frame *frame);
+bool segment_head_decode(const struct log *log, uint64_t id, struct span bytes,
+                         struct segment_head *head);
+
+/* Reads and verifies a frame into `room`, which needs FRAME_HEADER more than its payload. */
+int frame_read_in(struct log *log, uint64_t id, uint64_t place, uint8_t *room, struct frame *frame);
+/* The same, in whichever segment the slot holds now. Safe from any thread. */
+int frame_read(struct log *log, uint64_t place, uint8_t *room, struct frame *frame);
+
+/* The largest payload that the open segment still takes; 0 if none is open. */
+uint32_t stream_room(const struct log *log, enum slot_kind kind);
+/* How many more segments it takes to append so much data that can be split. */
+uint32_t stream_slots_for(const struct log *log, enum slot_kind kind, uint64_t bytes);
+/* Starts a new segment unless the open one has room for the payload. */
+int stream_make_room(struct log *log, enum slot_kind kind, size_t payload);
+/* Makes room for a frame with the first `*size` of `wanted` bytes, splitting only large data. */
+int stream_fit(struct log *log, enum slot_kind kind, size_t wanted, size_t *size);
+/* Makes room and appends. `place` may be NULL. */
+int stream_append(struct log *log, enum slot_kind kind, const struct frame *frame, uint64_t *place);
+/* Leaves the rest of the present block unused. */
+void stream_pad(struct log *log, enum slot_kind kind);
+/* Hands the appended bytes to the device. After a failure they are still there to try again. */
+int stream_flush(struct log *log, enum slot_kind kind);
+int stream_seal(struct log *log, enum slot_kind kind);

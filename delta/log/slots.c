@@ -1,0 +1,273 @@
+#include "delta/log/slots.h"
+
+/* A large growing file is extended in steps of up to this many slots, which keeps it contiguous. */
+enum {
+    GROWTH_STEP_MAX = 64
+};
+
+enum slot_kind slots_kind(const struct log *log, uint32_t slot)
+{
+    return slot < log->slots.count ? log->slots.items[slot].kind : SLOT_FREE;
+}
+
+static uint32_t slot_limit(const struct log *log)
+{
+    return log->fixed_slots ? log->fixed_slots : SLOTS_MAX;
+}
+
+uint32_t slots_next_free(const struct log *log, uint32_t from)
+{
+    uint32_t limit = slot_limit(log);
+
+    for (uint32_t tried = 0; tried < limit; tried++, from++) {
+        if (from >= limit || from == 0)
+            from = 1;
+        if (slots_kind(log, from) == SLOT_FREE)
+            return from;
+    }
+    return 0;
+}
+
+uint32_t slots_used(const struct log *log)
+{
+    uint32_t used = 0;
+
+    for (int kind = SLOT_LOG; kind < SLOT_KINDS; kind++)
+        used += log->counts[kind];
+    return used;
+}
+
+uint32_t slots_free(const struct log *log)
+{
+    return slot_limit(log) - 1 - slots_used(log);
+}
+
+static int cover(struct log *log, uint32_t slot)
+{
+    if (slot < log->slots.count)
+        return 0;
+    LOCKED(&log->lock);
+    TRY(ARRAY_RESERVE(&log->slots, slot + 1));
+    memset(log->slots.items + log->slots.count, 0,
+           (slot + 1 - log->slots.count) * sizeof(struct slot));
+    log->slots.count = slot + 1;
+    return 0;
+}
+
+void slots_set_kind(struct log *log, uint32_t slot, enum slot_kind kind)
+{
+    LOCKED(&log->lock);
+    struct slot *entry = &log->slots.items[slot];
+
+    log->counts[entry->kind] -= entry->kind != SLOT_FREE;
+    log->counts[kind] += kind != SLOT_FREE;
+    entry->kind = (uint8_t)kind;
+}
+
+int slots_claim(struct log *log, uint32_t slot, enum slot_kind kind, uint64_t id)
+{
+    if (slot == 0 || slot >= slot_limit(log))
+        return fail(EUCLEAN, "slot %u is outside the volume", slot);
+    TRY(cover(log, slot));
+    slots_set_kind(log, slot, kind);
+    LOCKED(&log->lock);
+    log->slots.items[slot].id = id;
+    if (log->slots.items[slot].backing == BACKING_NONE)
+        log->slots.items[slot].backing = BACKING_SOME;
+    return 0;
+}
+
+static void set_backing(struct log *log, uint32_t from, uint32_t to, enum backing backing)
+{
+    LOCKED(&log->lock);
+    for (uint32_t slot = from; slot < to; slot++)
+        log->slots.items[slot].backing = (uint8_t)backing;
+}
+
+static bool needs_backing(const struct log *log, uint32_t slot)
+{
+    return slot >= log->slots.count || (log->slots.items[slot].kind == SLOT_FREE &&
+                                        log->slots.items[slot].backing != BACKING_FULL);
+}
+
+/* Reserves the next `count` free slots of a growing file, neighbours in one call. */
+static int back(struct log *log, uint32_t count)
+{
+    uint32_t slot = log->cursor;
+
+    for (uint32_t done = 0; done < count;) {
+        uint32_t first = slots_next_free(log, slot);
+        for (slot = first + 1, done++; done < count && needs_backing(log, slot); slot++)
+            done++;
+        first += !needs_backing(log, first);
+        if (first < slot) {
+            TRY(cover(log, slot - 1));
+            int rc = log->device->ops->reserve(log->device, slot_offset(first),
+                                               slot_offset(slot - first));
+            set_backing(log, first, slot, rc ? BACKING_SOME : BACKING_FULL);
+            TRY(rc);
+        }
+        log->backed_ahead = (uint32_t)max_u64(log->backed_ahead, done);
+    }
+    return 0;
+}
+
+int slots_ensure(struct log *log, uint32_t count)
+{
+    if (count > slots_free(log))
+        return fail(ENOSPC, "%s is full", log->device->name);
+    if (log->fixed_slots || count <= log->backed_ahead)
+        return 0;
+    uint32_t step = (uint32_t)min_u64(GROWTH_STEP_MAX, (log->next_id - log->first_id) / 4);
+    if (step && count + step <= slots_free(log) && back(log, count + step) == 0)
+        return 0;
+    return back(log, count);
+}
+
+int slots_take(struct log *log, enum slot_kind kind, uint32_t *slot)
+{
+    TRY(slots_ensure(log, 1));
+    *slot = slots_next_free(log, log->cursor);
+    TRY(slots_claim(log, *slot, kind, log->next_id));
+    log->next_id++;
+    log->cursor = *slot + 1;
+    log->backed_ahead -= log->backed_ahead > 0;
+    return 0;
+}
+
+/* Failing to give space back loses nothing, so it is not an error. */
+static bool give_back(struct log *log, uint64_t offset, uint64_t size)
+{
+    return log_check(log) == 0 && log->device->ops->discard(log->device, offset, size) == 0;
+}
+
+void slots_trim(struct log *log, uint32_t slot, uint32_t offset)
+{
+    if (log->fixed_slots)
+        return;
+    bool gone = give_back(log, slot_offset(slot) + offset, SEGMENT_SIZE - offset) && offset == 0;
+    set_backing(log, slot, slot + 1, gone ? BACKING_NONE : BACKING_SOME);
+}
+
+uint32_t slots_restart(const struct log *log)
+{
+    return log->fixed_slots ? log->cursor : 1;
+}
+
+void slots_recycle(struct log *log)
+{
+    {
+        /* First, so that a reader who finds its slot free also finds the count changed. */
+        LOCKED(&log->lock);
+        log->recycled++;
+    }
+    for (uint32_t slot = 1; log->counts[SLOT_RETIRED] && slot < log->slots.count; slot++)
+        if (slots_kind(log, slot) == SLOT_RETIRED)
+            slots_set_kind(log, slot, SLOT_FREE);
+    log->cursor = slots_restart(log);
+    log->backed_ahead = 0;
+}
+
+/* Gives back the free slots from `slot` on. */
+static void release_from(struct log *log, uint32_t slot)
+{
+    uint32_t top = (uint32_t)log->slots.count;
+
+    while (top > slot && slots_kind(log, top - 1) == SLOT_FREE)
+        top--;
+    top = (uint32_t)max_u64(top, slot);
+    give_back(log, slot_offset(top), slot_offset(SLOTS_MAX - top));
+    for (; slot < top; slot++) {
+        uint32_t first = slot;
+        while (slots_kind(log, slot) == SLOT_FREE && log->slots.items[slot].backing != BACKING_NONE)
+            slot++;
+        if (first < slot) {
+            bool gone = give_back(log, slot_offset(first), slot_offset(slot - first));
+            set_backing(log, first, slot, gone ? BACKING_NONE : BACKING_SOME);
+        }
+    }
+    LOCKED(&log->lock);
+    log->slots.count = min_u64(log->slots.count, top);
+}
+
+void slots_settle(struct log *log, uint32_t keep)
+{
+    uint32_t after = log->cursor;
+
+    if (log->fixed_slots)
+        return;
+    keep = (uint32_t)min_u64(keep, slots_free(log));
+    /* Reserve before releasing, or another program could take the space in between. */
+    bool reserved = back(log, keep) == 0;
+    for (uint32_t i = 0; i < keep; i++)
+        after = slots_next_free(log, after) + 1;
+    log->backed_ahead = (uint32_t)min_u64(log->backed_ahead, keep);
+    release_from(log, after);
+    if (!reserved)
+        back(log, keep);
+}
+
+void slots_suspect_free(struct log *log)
+{
+    if (!log->fixed_slots)
+        set_backing(log, 1, (uint32_t)log->slots.count, BACKING_SOME);
+}
+
+int slots_wipe(struct log *log)
+{
+    SCOPED_FREE uint8_t *bytes = malloc(SEGMENT_SIZE);
+    struct device_usage usage;
+
+    if (!bytes)
+        return fail_memory();
+    TRY(log->device->ops->usage(log->device, &usage));
+    uint64_t end = log->fixed_slots ? log->fixed_slots : usage.length / SEGMENT_SIZE + 1;
+    for (uint32_t slot = 1; slot < end; slot++) {
+        if (slots_kind(log, slot) != SLOT_FREE)
+            continue;
+        TRY(log->device->ops->read(log->device, slot_offset(slot), bytes, SEGMENT_SIZE));
+        if (bytes[0] || memcmp(bytes, bytes + 1, SEGMENT_SIZE - 1) != 0) {
+            memset(bytes, 0, SEGMENT_SIZE);
+            TRY(log_write(log, slot_offset(slot), bytes, SEGMENT_SIZE));
+        }
+    }
+    return log_sync(log);
+}
+
+/* Runs of slots of one kind with consecutive ids, ended by a kind of 0. */
+void slots_encode(const struct log *log, struct buf *out)
+{
+    const struct slot *slots = log->slots.items;
+    uint64_t position = 1, id = 0;
+
+    for (size_t first = 1, end; first < log->slots.count; first = end) {
+        end = first + 1;
+        if (slots[first].kind == SLOT_FREE || slots[first].kind == SLOT_RETIRED)
+            continue;
+        while (end < log->slots.count && slots[end].kind == slots[first].kind &&
+               slots[end].id == slots[end - 1].id + 1)
+            end++;
+        buf_put_u8(out, slots[first].kind);
+        buf_put_varint(out, first - position);
+        buf_put_varint(out, end - first);
+        buf_put_signed(out, (int64_t)(slots[first].id - id));
+        position = end;
+        id = slots[end - 1].id;
+    }
+    buf_put_u8(out, SLOT_FREE);
+}
+
+int slots_decode(struct log *log, struct reader *in, uint32_t limit)
+{
+    uint64_t position = 1, id = 0;
+
+    for (uint8_t kind; (kind = read_u8(in)) != SLOT_FREE;) {
+        read_require(in, kind < SLOT_RETIRED);
+        position += read_bounded(in, sub_floor(limit, position));
+        uint64_t end = position + read_bounded(in, sub_floor(limit, position));
+        id += (uint64_t)read_signed(in) - 1;
+        for (; position < end && !in->failed; position++)
+            TRY(slots_claim(log, (uint32_t)position, kind, ++id));
+    }
+    return read_check(in, "table of slots");
+}

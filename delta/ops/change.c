@@ -1,0 +1,155 @@
+#include "delta/ops/change.h"
+
+#include "common/clock.h"
+#include "delta/internal.h"
+#include "delta/ops/holds.h"
+
+enum {
+    PLAN_AGAIN = 1
+};
+
+static const char capabilities[] = "security.capability";
+
+/* 0 for an inode without a summary. */
+static uint64_t revision_in(const struct state *state, uint64_t ino)
+{
+    struct summary summary;
+
+    if (!summary_find(state, ino, &summary))
+        return 0;
+    return summary.flags & SUMMARY_GONE ? UINT64_MAX : summary.revision;
+}
+
+int change_get(struct change *change, uint64_t ino, struct summary *summary)
+{
+    TRY(view_summary(&change->view, ino, summary));
+    buf_put(&change->seen, &(struct seen){ino, summary->revision}, sizeof(struct seen));
+    return buf_check(&change->seen);
+}
+
+static int record_place(struct view *view, const struct summary *summary, struct buf *records)
+{
+    if (summary->revision || !(summary->flags & SUMMARY_IN_BASE))
+        return 0;
+    return places_record(view->volume, view->state, view->state->base, summary->attr.ino, records);
+}
+
+int summary_store(struct view *view, struct summary *summary, struct buf *records)
+{
+    TRY(record_place(view, summary, records));
+    summary->revision++;
+    put_summary(records, summary);
+    return buf_check(records);
+}
+
+int summary_unlink(struct view *view, struct summary *summary, struct buf *records)
+{
+    summary->attr.nlink = 0;
+    if (holds_include(view->volume, summary->attr.ino))
+        return summary_store(view, summary, records);
+    TRY(record_place(view, summary, records));
+    put_removal(records, summary);
+    return buf_check(records);
+}
+
+int change_put(struct change *change, struct summary *summary)
+{
+    summary->attr.ctime = change->now;
+    return summary_store(&change->view, summary, change_records(change));
+}
+
+int change_drop_privileges(struct change *change, struct summary *summary)
+{
+    uint8_t room[64];
+    SCOPED_BUF value = BUF_OVER(room);
+    uint32_t *mode = &summary->attr.mode;
+
+    if (S_ISDIR(*mode))
+        return 0;
+    if (change->caller->clear_setid)
+        *mode &= ~(uint32_t)(S_ISUID | (*mode & S_IXGRP ? S_ISGID : 0));
+    int rc = tree_getxattr(&change->view.tree, summary->attr.ino, capabilities, &value);
+    if (rc == 0)
+        put_xattr(change_records(change), summary, capabilities, NULL);
+    return rc == -ENODATA ? 0 : rc;
+}
+
+static bool is_current(struct change *change)
+{
+    const struct volume *volume = change->view.volume;
+    struct seen seen;
+
+    if (change->view.state == volume_head(volume))
+        return true;
+    if (volume->bulk_version > change->view.state->version)
+        return false;
+    for (size_t at = 0; at < change->seen.size; at += sizeof(seen)) {
+        memcpy(&seen, change->seen.data + at, sizeof(seen));
+        if (revision_in(volume_head(volume), seen.ino) != seen.revision)
+            return false;
+    }
+    return true;
+}
+
+/* `planned` is let go before the commit, which may need the cleaner to drop what only it keeps. */
+static int commit_if_current(struct change *change, struct shared_state **planned)
+{
+    struct volume *volume = change->view.volume;
+    WRITE_LOCKED(volume);
+
+    if (event_changes_tree(change->commit.info.kind))
+        TRY(claim_wait(volume));
+    if (!is_current(change))
+        return PLAN_AGAIN;
+    shared_state_release(TAKE(*planned));
+    return commit_event(volume, &change->commit);
+}
+
+static void change_free(struct change *change)
+{
+    buf_free(&change->commit.records);
+    buf_free(&change->seen);
+}
+
+static int attempt(struct volume *volume, const struct caller *caller, enum event_kind kind,
+                   plan_fn *plan, void *arguments)
+{
+    uint8_t records[1024], seen[8 * sizeof(struct seen)];
+    SCOPED_GATE *gate = NULL;
+
+    if (event_changes_tree(kind))
+        TRY(gate_enter(&volume->gate, &gate));
+    int64_t now = clock_wall();
+    SCOPED_SHARED *head = states_head(&volume->states);
+    SCOPED(change_free)
+    struct change change = {
+        .view = view_over(volume, &head->state, true),
+        .caller = caller,
+        .now = time_from_nanos(now),
+        .commit = {{.time = now, .kind = kind, .operation = caller->operation}, BUF_OVER(records)},
+        .seen = BUF_OVER(seen),
+    };
+
+    TRY(plan(&change, arguments));
+    gate_leave_scoped(&gate);
+    gate = NULL;
+    TRY(buf_check(&change.commit.records));
+    if (change.commit.records.size == 0)
+        return 0;
+    TRY(commit_if_current(&change, &head));
+    /* Its last holder may have let go since the plan looked. */
+    if (change.orphaned)
+        holds_release_if_unheld(volume, change.orphaned);
+    return 0;
+}
+
+int change_run(struct volume *volume, const struct caller *caller, enum event_kind kind,
+               plan_fn *plan, void *arguments)
+{
+    int rc = PLAN_AGAIN;
+
+    TRY(volume_check_writable(volume));
+    while (rc == PLAN_AGAIN)
+        rc = attempt(volume, caller, kind, plan, arguments);
+    return rc;
+}

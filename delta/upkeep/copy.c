@@ -1,0 +1,214 @@
+/* A copy keeps the addresses of its data, so its summaries, events and aliases need no rewriting.
+ */
+#include "delta/upkeep/copy.h"
+
+#include "common/wait.h"
+#include "delta/cache/cache.h"
+#include "delta/catalog.h"
+#include "delta/history/replay.h"
+#include "delta/internal.h"
+#include "delta/log/cold.h"
+#include "delta/summary/view.h"
+
+enum {
+    JOURNAL_SIZE = 4 << 20
+};
+
+struct copy {
+    struct volume *from;
+    struct volume *to;
+    struct state state;
+    struct replay history;
+    ARRAY(uint64_t) kept; /* the versions of snapshots */
+    struct pin pin;       /* all the addresses to copy */
+    struct map table;     /* the source's, when they were listed */
+    struct cold_writer writer;
+    struct object_reader reader;
+    struct buf bytes;
+    uint64_t done;
+    uint64_t total;
+};
+
+static void copy_free(struct copy *copy)
+{
+    volume_free_scoped(&copy->to);
+    state_free(&copy->state);
+    replay_free(&copy->history);
+    free(copy->kept.items);
+    pin_free(&copy->pin);
+    map_free(&copy->table);
+    cold_writer_free(&copy->writer);
+    object_reader_free(&copy->reader);
+    buf_free(&copy->bytes);
+}
+
+struct trimming {
+    const struct state *state;
+    struct buf *records;
+};
+
+static int remove_orphan(void *context, uint64_t ino)
+{
+    const struct trimming *trimming = context;
+    struct summary summary;
+
+    if (summary_find(trimming->state, ino, &summary) && summary_is_orphan(&summary))
+        put_removal(trimming->records, &summary);
+    return 0;
+}
+
+/* Keeps the snapshots that are no later than the copy, and lists their versions. */
+static int choose_snapshots(struct copy *copy, bool with_history, struct buf *records)
+{
+    struct catalog_key key;
+    struct span prefix = catalog_prefix(&key, CATALOG_SNAPSHOT);
+    struct map_cursor cursor;
+
+    MAP_EACH (&cursor, &copy->state.catalog, prefix) {
+        uint64_t version = moment_decode(cursor.value).version;
+        if (with_history && version <= copy->state.version)
+            TRY(ARRAY_PUSH(&copy->kept, version));
+        else
+            put_catalog(records, cursor.key, NULL);
+    }
+    return 0;
+}
+
+/* The copy gets the present catalog, less what belongs to this volume alone. */
+static int prepare_state(struct copy *copy, const struct state *state,
+                         const struct clone_options *options)
+{
+    static const int dropped[] = {CATALOG_TRANSACTION, CATALOG_KEEPER, CATALOG_FLOOR,
+                                  NOTE_OPERATION, NOTE_APPLY};
+    SCOPED_SHARED *head = states_head(&copy->from->states);
+    SCOPED_BUF records = {0};
+    struct catalog_key key;
+    struct map catalog = map_copy(&head->state.catalog);
+
+    copy->state = state_fork(state);
+    map_replace(&copy->state.catalog, &catalog);
+    for (size_t i = 0; i < COUNT_OF(dropped); i++)
+        catalog_put_clear(&records, &copy->state, catalog_prefix(&key, dropped[i]));
+    if (!options->with_cache)
+        catalog_put_clear(&records, &copy->state, catalog_prefix(&key, CATALOG_PIN));
+    TRY(choose_snapshots(copy, options->with_history, &records));
+    if (state->orphans)
+        TRY(state_inodes(state, remove_orphan, &(struct trimming){state, &records}));
+    return state_apply_records(&copy->state, &records);
+}
+
+/* Lists and pins every address that the copy needs, at one moment. */
+static int take_stock(struct copy *copy, bool with_history)
+{
+    struct volume *from = copy->from;
+    struct ranges *set = &copy->pin.data;
+    uint64_t version = copy->state.version;
+    WRITE_LOCKED(from);
+
+    TRY(state_mark(&copy->state, 0, set));
+    for (size_t i = 0; i < copy->kept.count; i++) {
+        struct chapter *image = chapters_image_for(&from->chapters, copy->kept.items[i]);
+        TRY(image ? chapter_mark(&from->log, image, set) : 0);
+    }
+    if (with_history && replay_oldest(from) < version) {
+        TRY(replay_pin(from, replay_oldest(from), version, &copy->history));
+        TRY(ranges_add_all(set, &copy->history.pin.data));
+    }
+    copy->table = objects_copy(&from->log);
+    TRY(objects_follow(&copy->table, set));
+    pin_add(&from->states, &copy->pin);
+    copy->to->log.next_address = from->log.next_address;
+    return 0;
+}
+
+static int count_extent(void *total, const struct extent *extent)
+{
+    *(uint64_t *)total += extent->length;
+    return 0;
+}
+
+static int copy_extent(void *context, const struct extent *extent)
+{
+    struct copy *copy = context;
+
+    TRY(wait_check());
+    wait_progress("copying", copy->done += extent->length, copy->total);
+    if (extent->kind != EXTENT_STORED)
+        return extent_put(copy->writer.table, NO_PREFIX, extent, NULL);
+    buf_clear(&copy->bytes);
+    uint8_t *room = buf_extend(&copy->bytes, extent->length);
+    TRY(room ? objects_read(&copy->reader, extent->start, room, extent->length) : fail_memory());
+    return cold_add(&copy->writer, extent->start, buf_span(&copy->bytes));
+}
+
+static int copy_data(struct copy *copy)
+{
+    copy->writer = (struct cold_writer){&copy->to->log, &copy->to->log.objects, 1};
+    copy->reader = volume_reader(copy->from);
+    TRY(objects_each(&copy->table, &copy->pin.data, count_extent, &copy->total));
+    TRY(objects_each(&copy->table, &copy->pin.data, copy_extent, copy));
+    return cold_finish(&copy->writer);
+}
+
+struct retelling {
+    struct volume *to;
+    struct state *state;
+};
+
+static int retell(void *context, const struct event *event)
+{
+    const struct retelling *retelling = context;
+    struct volume *to = retelling->to;
+
+    TRY(journal_apply(retelling->state, event));
+    TRY(chapters_add_event(&to->chapters, event));
+    return to->chapters.pending.size < JOURNAL_SIZE
+               ? 0
+               : chapters_flush(&to->chapters, &to->log, retelling->state);
+}
+
+static int copy_history(struct copy *copy)
+{
+    struct volume *to = copy->to;
+    SCOPED_STATE state = {0};
+
+    to->chapters.horizon = to->chapters.compressed_version = copy->state.version;
+    for (size_t i = 0; i < copy->kept.count; i++) {
+        SCOPED_SHARED *snapshot = NULL;
+        if (copy->kept.items[i] == copy->state.version)
+            continue;
+        TRY(replay_state(copy->from, copy->kept.items[i], &snapshot));
+        TRY(checkpoint_add_image(to, &snapshot->state));
+    }
+    if (!copy->history.log)
+        return 0;
+    TRY(replay_start(&copy->history, &state));
+    to->chapters.horizon = to->chapters.compressed_version = state.version;
+    TRY(checkpoint_add_image(to, &state));
+    TRY(replay_events(&copy->history, retell, &(struct retelling){to, &state}));
+    return chapters_flush(&to->chapters, &to->log, &state);
+}
+
+int copy_state(struct volume *volume, const struct state *state, struct device *target,
+               const struct clone_options *options)
+{
+    SCOPED(copy_free) struct copy copy = {volume};
+
+    TRY(prepare_state(&copy, state, options));
+    TRY(volume_format_begin(target, 0, &copy.to));
+    TRY(take_stock(&copy, options->with_history));
+    TRY(copy_data(&copy));
+    TRY(copy_history(&copy));
+    if (options->with_cache)
+        TRY(cache_copy(volume->cache, copy.to->cache));
+    return volume_format_end(copy.to, &copy.state);
+}
+
+int volume_clone(struct view *view, struct device *target, const struct clone_options *options)
+{
+    int rc = copy_state(view->volume, view->state, target, options);
+
+    if (rc != -EUCLEAN)
+        return rc;
+    return fail(EIO, "%s; deltafs fsck --salvage copies what can still be read", error_text(rc));
+}
