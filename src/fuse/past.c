@@ -45,21 +45,6 @@ struct past {
     bool stopping;
 };
 
-static void *pointer_in(uint64_t value)
-{
-    void *pointer;
-
-    memcpy(&pointer, &(uintptr_t){value}, sizeof(pointer));
-    return pointer;
-}
-
-static void *find(const struct table *table, uint64_t key)
-{
-    const uint64_t *value = table_find(table, key);
-
-    return value ? pointer_in(*value) : NULL;
-}
-
 /* The smallest ids are the index's. */
 static uint64_t id_in(const struct past_root *root, uint64_t ino)
 {
@@ -97,7 +82,7 @@ static void drop_if_unused(struct past_root *root)
 static void close_views_idle_since(struct past *past, uint64_t time)
 {
     for (size_t i = 0; i < past->roots.capacity; i++) {
-        struct past_root *root = pointer_in(past->roots.cells[i].value);
+        struct past_root *root = table_cell_pointer(&past->roots.cells[i]);
         if (past->roots.cells[i].key && !root->users && root->last_used <= time)
             close_view(root);
     }
@@ -172,7 +157,7 @@ int past_open(struct past *past, uint64_t id, struct node *node)
     }
     {
         LOCKED(&past->lock);
-        const struct past_inode *inode = find(&past->inodes, id);
+        const struct past_inode *inode = table_find_pointer(&past->inodes, id);
         if (!inode)
             return fail_plain(ESTALE);
         use_root(inode->root, inode->ino, node);
@@ -187,13 +172,13 @@ static int hold(struct past_root *root, struct attr *attr)
     uint64_t id = id_in(root, attr->ino);
 
     LOCKED(&root->past->lock);
-    struct past_inode *inode = find(&root->past->inodes, id);
+    struct past_inode *inode = table_find_pointer(&root->past->inodes, id);
     if (!inode) {
         SCOPED_FREE struct past_inode *made = malloc(sizeof(*made));
         if (!made)
             return fail_memory();
         *made = (struct past_inode){root, attr->ino};
-        TRY(table_put(&root->past->inodes, id, (uintptr_t)made));
+        TRY(table_put_pointer(&root->past->inodes, id, made));
         inode = TAKE(made);
         root->inodes++;
     }
@@ -207,7 +192,7 @@ static int hold(struct past_root *root, struct attr *attr)
 void past_forget(struct past *past, uint64_t id, uint64_t count)
 {
     LOCKED(&past->lock);
-    struct past_inode *inode = find(&past->inodes, id);
+    struct past_inode *inode = table_find_pointer(&past->inodes, id);
     if (!inode)
         return;
     inode->lookups = sub_floor(inode->lookups, count);
@@ -248,13 +233,13 @@ static int enter_root(struct past *past, uint64_t dir, const char *name, struct 
     wanted.key = checksum(span_of_string(name), checksum(span_of(meaning, sizeof(meaning)), 0)) | 1;
 
     LOCKED(&past->lock);
-    struct past_root *root = find(&past->roots, wanted.key);
+    struct past_root *root = table_find_pointer(&past->roots, wanted.key);
     if (!root) {
         SCOPED_FREE struct past_root *made = malloc(sizeof(*made));
         if (!made)
             return fail_memory();
         *made = wanted;
-        TRY(table_put(&past->roots, wanted.key, (uintptr_t)made));
+        TRY(table_put_pointer(&past->roots, wanted.key, made));
         root = TAKE(made);
     }
     use_root(root, ROOT_INO, node);
@@ -329,7 +314,7 @@ static void free_values(struct table *table)
 {
     for (size_t i = 0; i < table->capacity; i++) {
         if (table->cells[i].key)
-            free(pointer_in(table->cells[i].value));
+            free(table_cell_pointer(&table->cells[i]));
     }
     table_free(table);
 }
