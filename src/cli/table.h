@@ -6,10 +6,24 @@
 /* X(name) stands for `const struct command command_name`, defined in commands/. */
 /* clang-format off */
 #define EACH_COMMAND(X) \
+    X(init) \
+    X(mount) \
+    X(umount) \
+    X(status) \
+    X(config) \
     X(publish) \
+    X(freeze) \
     X(refs) \
     X(verify) \
     X(gc) \
+    X(clone) \
+    X(discard) \
+    X(prefetch) \
+    X(pin) \
+    X(unpin) \
+    X(clean) \
+    X(fsck) \
+    X(dump) \
     X(help) \
     X(completion) \
     /* end */
