@@ -1,5 +1,10 @@
 #include "common/ranges.h"
 
+enum {
+    DIGIT_BITS = 11,
+    DIGITS = 1 << DIGIT_BITS
+};
+
 void ranges_free(struct ranges *set)
 {
     free(set->items);
@@ -29,11 +34,51 @@ static int compare_starts(const void *a, const void *b)
     return compare_u64(((const struct range *)a)->start, ((const struct range *)b)->start);
 }
 
+/* Least significant digit first, skipping the digits that no two starts differ in. */
+static bool radix_sort(struct ranges *set, uint64_t differing)
+{
+    SCOPED_FREE struct range *spare = malloc(set->count * sizeof(*spare));
+    struct range *from = set->items, *to = spare;
+
+    if (!spare)
+        return false;
+    for (unsigned shift = 0; shift < 64; shift += DIGIT_BITS) {
+        size_t starts[DIGITS + 1] = {0};
+        if ((differing >> shift) % DIGITS == 0)
+            continue;
+        for (size_t i = 0; i < set->count; i++)
+            starts[(from[i].start >> shift) % DIGITS + 1]++;
+        for (size_t digit = 1; digit < DIGITS; digit++)
+            starts[digit] += starts[digit - 1];
+        for (size_t i = 0; i < set->count; i++)
+            to[starts[(from[i].start >> shift) % DIGITS]++] = from[i];
+        struct range *sorted = to;
+        to = from;
+        from = sorted;
+    }
+    if (from != set->items)
+        memcpy(set->items, from, set->count * sizeof(*from));
+    return true;
+}
+
+static void sort(struct ranges *set)
+{
+    uint64_t differing = 0;
+    bool sorted = true;
+
+    for (size_t i = 1; i < set->count; i++) {
+        differing |= set->items[i].start ^ set->items[0].start;
+        sorted &= set->items[i - 1].start <= set->items[i].start;
+    }
+    if (!sorted && (set->count < DIGITS || !radix_sort(set, differing)))
+        ARRAY_SORT(set, compare_starts);
+}
+
 void ranges_tidy(struct ranges *set)
 {
     size_t kept = 0;
 
-    ARRAY_SORT(set, compare_starts);
+    sort(set);
     for (size_t i = 0; i < set->count; i++) {
         if (kept && set->items[i].start <= set->items[kept - 1].end)
             set->items[kept - 1].end = max_u64(set->items[kept - 1].end, set->items[i].end);

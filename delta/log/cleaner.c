@@ -41,7 +41,7 @@ static int keep_extent(void *context, const struct extent *extent)
         uint32_t *live = &pass->live[place_slot(extent->place)];
         *live = (uint32_t)min_u64(SEGMENT_SIZE, *live + objects_cost(extent));
     }
-    return extent_put(&pass->table, NO_PREFIX, extent, NULL);
+    return extent_add(&pass->table, NO_PREFIX, extent);
 }
 
 static int sweep(struct pass *pass)

@@ -25,16 +25,6 @@ void base_file_decode(struct base_file *file, struct reader *in)
     file->stamp = first & 1 ? read_u64(in) : 0;
 }
 
-struct extent extent_clip(const struct extent *extent, uint64_t from, uint64_t to)
-{
-    struct extent part = *extent;
-
-    part.start = max_u64(extent->start, from);
-    part.length = sub_floor(min_u64(extent_end(extent), to), part.start);
-    part.at += part.start - extent->start;
-    return part;
-}
-
 bool extent_same_source(const struct extent *a, const struct extent *b)
 {
     if (a->kind != b->kind)
@@ -129,7 +119,7 @@ void extent_next(struct extent_cursor *cursor)
     load(cursor);
 }
 
-static int store(struct map *map, struct span prefix, const struct extent *extent)
+int extent_add(struct map *map, struct span prefix, const struct extent *extent)
 {
     uint8_t key[KEY_ROOM], room[VALUE_ROOM];
     struct buf value = BUF_OVER(room);
@@ -168,10 +158,10 @@ static int displace(struct map *map, struct span prefix, const struct extent *ol
         return 0;
     }
     if (right.length)
-        TRY(store(map, prefix, &right));
+        TRY(extent_add(map, prefix, &right));
     else if (new->kind == EXTENT_NONE || extent_end(old) != extent_end(new))
         TRY(map_remove(map, key_of(key, prefix, extent_end(old))));
-    return left.length ? store(map, prefix, &left) : 0;
+    return left.length ? extent_add(map, prefix, &left) : 0;
 }
 
 int extent_put(struct map *map, struct span prefix, const struct extent *extent,
@@ -195,5 +185,5 @@ int extent_put(struct map *map, struct span prefix, const struct extent *extent,
     /* An old extent that ended here was left for `new` to overwrite, but `new` has grown since. */
     if (extent_end(&new) != end)
         TRY(map_remove(map, key_of(key, prefix, end)));
-    return new.kind == EXTENT_NONE ? 0 : store(map, prefix, &new);
+    return new.kind == EXTENT_NONE ? 0 : extent_add(map, prefix, &new);
 }

@@ -53,7 +53,16 @@ static inline uint64_t extent_end(const struct extent *extent)
 }
 
 /* The part within [from, to), which may be empty. */
-struct extent extent_clip(const struct extent *extent, uint64_t from, uint64_t to);
+static inline struct extent extent_clip(const struct extent *extent, uint64_t from, uint64_t to)
+{
+    struct extent part = *extent;
+
+    part.start = max_u64(extent->start, from);
+    part.length = sub_floor(min_u64(extent_end(extent), to), part.start);
+    part.at += part.start - extent->start;
+    return part;
+}
+
 /* Whether both would put the same bytes at every offset that they share. */
 bool extent_same_source(const struct extent *a, const struct extent *b);
 
@@ -84,3 +93,5 @@ void extent_next(struct extent_cursor *cursor);
  */
 int extent_put(struct map *map, struct span prefix, const struct extent *extent,
                uint64_t *displaced);
+/* The same for a range that is empty, without looking at its neighbours. */
+int extent_add(struct map *map, struct span prefix, const struct extent *extent);

@@ -73,7 +73,8 @@ static int mark_history(struct volume *volume, struct ranges *set)
 {
     struct chapters *chapters = &volume->chapters;
 
-    TRY(mark_image(volume, chapters_image_for(chapters, chapters->horizon), set));
+    if (chapters->horizon != volume_head(volume)->version)
+        TRY(mark_image(volume, chapters_image_for(chapters, chapters->horizon), set));
     for (size_t i = 0; i < chapters->images.count; i++)
         TRY(blob_mark(&chapters->images.items[i].blob, false, set));
     for (size_t i = 0; i < chapters->journals.count; i++) {

@@ -8,7 +8,7 @@
 int objects_add(struct log *log, const struct extent *extent)
 {
     LOCKED(&log->lock);
-    return extent_put(&log->objects, NO_PREFIX, extent, NULL);
+    return extent_add(&log->objects, NO_PREFIX, extent);
 }
 
 int objects_append(struct log *log, struct span data, uint64_t *address)
@@ -272,7 +272,7 @@ int objects_decode(struct log *log, struct span bytes)
         read_require(&in, extent.kind != EXTENT_STORED ||
                               slot_holds_objects(slots_kind(log, place_slot(extent.place))));
         if (!in.failed)
-            TRY(objects_add(log, &extent));
+            TRY(extent_put(&log->objects, NO_PREFIX, &extent, NULL));
     }
     return read_check(&in, "object table");
 }

@@ -54,7 +54,10 @@ static uint64_t capacity(const struct volume *volume)
 /* Beyond three quarters full, each byte that history or the cache keeps makes cleaning dear. */
 static uint64_t spare_bytes(const struct volume *volume)
 {
-    return sub_floor(capacity(volume) / 4 * 3, volume->space.kept);
+    uint64_t retired =
+        volume_head(volume)->counters[COUNTER_RETIRED] - volume->space.measured_retired;
+
+    return sub_floor(capacity(volume) / 4 * 3, sub_floor(volume->space.kept, retired));
 }
 
 uint32_t space_cache_slots(const struct volume *volume)
@@ -90,6 +93,7 @@ static int measure(struct volume *volume, bool with_history)
     if (with_history)
         space->history = sub_floor(result.total, result.kept + result.metadata);
     space->measured_at = now;
+    space->measured_retired = volume_head(volume)->counters[COUNTER_RETIRED];
     space->measure_due = start + sub_floor(clock_millis(), start + 2) * MEASURE_REST;
     return 0;
 }
@@ -128,7 +132,7 @@ static int admit(struct volume *volume, const struct demand *demand)
 
 static uint32_t upper_watermark(const struct volume *volume)
 {
-    return space_reserve(volume) + (uint32_t)max_u64(4, volume->log.fixed_slots / 20);
+    return space_reserve(volume) + (uint32_t)max_u64(4, volume->log.fixed_slots / 12);
 }
 
 /*
@@ -145,7 +149,8 @@ static int relieve(struct volume *volume, uint32_t wanted, bool desperate, bool 
         return full(volume);
     desperate |= slots_ensure(log, 2 * floor) != 0;
     if (log->fixed_slots) {
-        TRY(measure(volume, !desperate && spare_bytes(volume) > 0));
+        if (!desperate && spare_bytes(volume) > 0)
+            TRY(measure(volume, true));
         aim.history = spare_bytes(volume);
         aim.needed = (uint32_t)sub_floor(wanted + floor, slots_free(log));
         aim.wanted = (uint32_t)max_u64(1, sub_floor(upper_watermark(volume), slots_free(log)));
@@ -208,8 +213,10 @@ int space_make_room(struct volume *volume, const struct demand *demand)
 
     TRY(log_check(&volume->log));
     TRY(admit(volume, demand));
-    if (!volume->background && !volume->log.fixed_slots && space_wants_pass(volume, false))
-        TRY(space_tidy(volume, false, &more));
+    if (!volume->background && space_wants_pass(volume, false)) {
+        int rc = space_tidy(volume, false, &more);
+        TRY(rc == -ENOSPC ? 0 : rc);
+    }
     for (;;) {
         int rc = slots_ensure(&volume->log, slots_wanted(volume, demand, &due));
         TRY(rc == -ENOSPC ? clean_for(volume, demand) : rc);
@@ -264,7 +271,7 @@ bool space_wants_pass(const struct volume *volume, bool idle)
     uint64_t surplus = horizon_surplus(volume);
 
     if (log->fixed_slots && started >= 2 + log->fixed_slots / 128 &&
-        slots_free(log) < space_reserve(volume) + 2 + log->fixed_slots / 64)
+        slots_free(log) < space_reserve(volume) + 2 + log->fixed_slots / 32)
         return true;
     if (idle && started && log->counts[SLOT_LOG] >= IDLE_COMPRESS_SLOTS)
         return true;

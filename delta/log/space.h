@@ -23,7 +23,8 @@ struct space {
     uint64_t kept;        /* at least what cannot be given up: measured, plus all written since */
     uint64_t history;     /* as measured when room was last short */
     uint64_t measured_at; /* the volume's activity at that measure */
-    uint64_t measure_due; /* df makes do with `kept` until this time */
+    uint64_t measured_retired;
+    uint64_t measure_due;              /* df makes do with `kept` until this time */
     uint64_t exhausted_at[NEED_KINDS]; /* its activity when cleaning last got nowhere */
     /* The counters at the last pass. */
     uint64_t pass_id;

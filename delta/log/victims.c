@@ -6,7 +6,7 @@
 enum {
     SAMPLE_SIZE = 16 * 1024,
     SAMPLE_OFFSET = 8 * 1024,
-    RECLAIMED_SHARE = 4
+    RECLAIMED_SHARE = 3
 };
 
 /* Tries a sample. A segment that would not shrink counts as cold from then on. */

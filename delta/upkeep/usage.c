@@ -62,6 +62,21 @@ static int begin_clean(struct volume *volume, struct clean_aim *aim)
     return 0;
 }
 
+/* The first pass writes behind the data that it frees. Another moves that to the front. */
+static int shorten_file(struct volume *volume, struct clean_aim *aim)
+{
+    struct log *log = &volume->log;
+    bool more;
+    WRITE_LOCKED(volume);
+
+    aim->before_id = log->next_id;
+    if (!log->fixed_slots &&
+        log->slots.count > 2 * (uint64_t)(slots_used(log) + space_reserve(volume)))
+        TRY(space_clean(volume, aim, &more));
+    space_rest(volume);
+    return 0;
+}
+
 int volume_clean(struct volume *volume)
 {
     struct clean_aim aim;
@@ -75,10 +90,8 @@ int volume_clean(struct volume *volume)
         TRY(wait_check());
         WRITE_LOCKED(volume);
         TRY(space_clean(volume, &aim, &more));
-        if (!more)
-            space_rest(volume);
     }
-    return 0;
+    return shorten_file(volume, &aim);
 }
 
 int volume_reach_base(struct volume *volume, uint64_t timeout_millis)

@@ -66,6 +66,19 @@ static void ranges_join(UNUSED void **state)
     assert_int_equal(ranges_overlap(&set, 12, 20), 5);
 }
 
+static void many_ranges_sort(UNUSED void **state)
+{
+    const uint64_t count = 10007, stride = UINT64_C(0x123456789);
+    SCOPED_RANGES set = {0};
+
+    for (uint64_t i = 0; i < count; i++)
+        assert_ok(ranges_add(&set, i * 7919 % count * stride, 5));
+    ranges_tidy(&set);
+    assert_int_equal(set.count, count);
+    for (uint64_t i = 0; i < count; i++)
+        assert_int_equal(set.items[i].start, i * stride);
+}
+
 static void expansion_needs_the_exact_size(UNUSED void **state)
 {
     SCOPED_BUF packed = {0};
@@ -86,6 +99,7 @@ int main(void)
         cmocka_unit_test(names_become_text),
         cmocka_unit_test(table_keeps_what_is_not_removed),
         cmocka_unit_test(ranges_join),
+        cmocka_unit_test(many_ranges_sort),
         cmocka_unit_test(expansion_needs_the_exact_size),
     };
 
