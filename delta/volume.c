@@ -175,6 +175,7 @@ int volume_open_damaged(struct device *device, const struct access *access,
     /* Without `salvage` first, so that a torn tail stays a torn tail. */
     int rc = load(volume, NULL, &replayed);
     if (rc == -EUCLEAN || rc == -EIO) {
+        salvage->visit(salvage->context, NULL, error_text(rc));
         volume_free(TAKE(volume));
         TRY(volume_new(device, &options, &volume));
         rc = load(volume, salvage, &replayed);

@@ -135,7 +135,7 @@ int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *
     log->salt = chosen.salt;
     log->fixed_slots = chosen.fixed_slots;
     log->generation = anchor->generation;
-    *flawed = !whole || (copies < 2 && anchor->window == 0);
+    *flawed = !whole;
     return 0;
 }
 

@@ -20,8 +20,8 @@ bool anchor_has_magic(struct span start);
 /* Writes the header from the log's salt and size. It becomes durable with the next sync. */
 int anchor_format(struct log *log);
 /*
- * Finds the newest anchor, and sets the log's salt and size. `flawed` says that the header or one
- * copy of that anchor is damaged.
+ * Finds the newest anchor, and sets the log's salt and size. `flawed` says that the header is
+ * damaged. A missing copy of the anchor is no flaw: a power cut leaves that too.
  */
 int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *flawed);
 /* Writes the anchor as the next generation, and syncs. After a failure the log is failed. */

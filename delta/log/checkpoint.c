@@ -188,17 +188,18 @@ static int load_table(struct volume *volume, struct reader *in)
     return 0;
 }
 
-/* The root lists the free slots that it might take for itself; the anchor says how many it did. */
+/* The root lists the free slots that it might take for itself, up to that of its last frame. */
 static int claim_root_slots(struct log *log, const struct anchor *anchor, struct reader *in,
                             uint32_t limit)
 {
     uint64_t id = read_varint(in);
     uint64_t count = read_bounded(in, in->left);
+    uint64_t end = anchor->root.copies[1].id + 1;
 
-    read_require(in, id <= anchor->first_id && anchor->first_id - id <= count);
+    read_require(in, id <= end && end - id <= count);
     for (uint64_t i = 0; i < count && !in->failed; i++) {
         uint32_t slot = (uint32_t)read_bounded(in, limit);
-        if (id + i < anchor->first_id && !in->failed)
+        if (id + i < end && !in->failed)
             TRY(slots_claim(log, slot, SLOT_COLD, id + i));
     }
     return 0;

@@ -198,7 +198,7 @@ static int take_stock(struct volume *volume, const struct findings *findings,
     *head = states_head(&volume->states);
     *findings->view = view_over(volume, &(*head)->state, true);
     if (volume->anchor_flawed)
-        finding(findings, 0, "the header, or one copy of the anchor, is damaged");
+        finding(findings, 0, "the header is damaged");
     TRY(check_chain(findings, &volume->anchor.root, "checkpoint"));
     for (size_t i = 0; i < volume->checkpoint.table.count && !volume->checkpoint.table_edited; i++)
         TRY(check_chain(findings, &volume->checkpoint.table.items[i], "object table"));
