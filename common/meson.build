@@ -16,6 +16,7 @@ core_sources += files(
   'pool.c',
   'ranges.c',
   'table.c',
+  'temporary.c',
   'text.c',
   'thread.c',
   'wait.c',

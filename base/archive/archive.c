@@ -124,12 +124,8 @@ static int spool_block(struct unpacking *unpacking, struct span block)
 
     TRY(wait_check());
     show_progress(unpacking);
-    if (catalog->spool < 0)
-        catalog->spool = spool_open();
-    if (catalog->spool < 0)
-        return catalog->spool;
-    if (block.data[0] || memcmp(block.data, block.data + 1, block.size - 1) != 0)
-        TRY(spool_write(catalog->spool, unpacking->spooled, block));
+    bool zeroes = !block.data[0] && memcmp(block.data, block.data + 1, block.size - 1) == 0;
+    TRY(spool_write(&catalog->spool, unpacking->spooled, zeroes ? span_of("", 0) : block));
     unpacking->spooled += block.size;
     return 0;
 }

@@ -15,4 +15,4 @@
 /* "-" is standard input. */
 int archive_tree_open(const char *path, struct tree **tree);
 /* Reads from the descriptor's position; it stays the caller's. `name` is for messages. */
-int archive_tree_read(int fd, const char *name, struct tree **tree);
+int archive_tree_read(int fd, const char *name, struct tree **result);

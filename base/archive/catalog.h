@@ -24,7 +24,7 @@ struct stored_range {
     bool in_source;
 };
 
-int catalog_create(struct catalog **catalog);
+int catalog_create(struct catalog **result);
 /* Valid until the next inode is added. */
 struct attr *catalog_attr(struct catalog *catalog, uint64_t ino);
 /* Adds an inode at a path, or gives a directory that is there new attributes. Sets `attr->ino`. */

@@ -1,11 +1,10 @@
 #include "base/archive/input.h"
 
 #include <fcntl.h>
-#include <stdio.h>
 #include <sys/stat.h>
 
 #include "common/io.h"
-#include "common/text.h"
+#include "common/temporary.h"
 #include "common/wait.h"
 
 enum {
@@ -14,38 +13,12 @@ enum {
     GZIP_ONLY = 16 + MAX_WBITS,
 };
 
-static const char *spool_directory(void)
+int spool_write(int *spool, uint64_t offset, struct span data)
 {
-    const char *directory = getenv("TMPDIR");
+    int rc = *spool < 0 ? temporary_open(spool) : 0;
 
-    return directory && *directory ? directory : "/var/tmp";
-}
-
-static int blame_spool(int rc)
-{
-    return fail_in(rc, "cannot unpack in %s (TMPDIR selects another place)",
-                   shown(spool_directory()).text);
-}
-
-int spool_open(void)
-{
-    char path[PATH_MAX];
-
-    snprintf(path, sizeof(path), "%s/deltafs-XXXXXX", spool_directory());
-    int fd = mkostemp(path, O_CLOEXEC);
-    if (fd < 0) {
-        int rc = fail_errno("cannot create a file");
-        return blame_spool(rc);
-    }
-    unlink(path);
-    return fd;
-}
-
-int spool_write(int spool, uint64_t offset, struct span data)
-{
-    int rc = io_write_at(spool, offset, data.data, data.size);
-
-    return rc ? blame_spool(rc) : 0;
+    rc = rc ? rc : io_write_at(*spool, offset, data.data, data.size);
+    return rc ? temporary_blame(rc) : 0;
 }
 
 static bool has_magic(const struct input *input, size_t at, const char *magic)
@@ -73,12 +46,10 @@ static int refill(struct input *input)
 
 static int move_to_spool(struct input *input)
 {
-    SCOPED_FD int spool = spool_open();
+    SCOPED_FD int spool = -1;
 
-    if (spool < 0)
-        return spool;
     for (input->size = 0; input->held;) {
-        TRY(spool_write(spool, input->size, span_of(input->block, input->held)));
+        TRY(spool_write(&spool, input->size, span_of(input->block, input->held)));
         input->size += input->held;
         input->held = 0;
         TRY(refill(input));

@@ -33,7 +33,7 @@ struct input {
 };
 
 /* Duplicates the descriptor. A zip in a pipe is copied to a file, as its modes are at its end. */
-int input_open(int fd, struct input **input);
+int input_open(int fd, struct input **result);
 void input_close(struct input *input);
 DEFINE_SCOPED(struct input *, input_close)
 #define SCOPED_INPUT SCOPED(input_close_scoped) struct input
@@ -42,6 +42,5 @@ int input_attach(struct input *input, struct archive *archive);
 /* The cause of a failed libarchive call. */
 int input_error(const struct input *input, struct archive *archive);
 
-/* A nameless temporary file; returns its descriptor or an error. */
-int spool_open(void);
-int spool_write(int spool, uint64_t offset, struct span data);
+/* Writes to a temporary file, which it opens if `spool` is -1. */
+int spool_write(int *spool, uint64_t offset, struct span data);

@@ -1,11 +1,7 @@
 #include "freeze/write/spool.h"
 
-#include <fcntl.h>
-#include <limits.h>
-#include <stdio.h>
-
 #include "common/io.h"
-#include "common/text.h"
+#include "common/temporary.h"
 #include "common/wait.h"
 
 enum {
@@ -26,34 +22,12 @@ uint64_t spool_size(const struct spool *spool)
     return spool->flushed + spool->tail.size;
 }
 
-/* /tmp is often memory, which is what a spool is there to save. */
-static const char *temporary_directory(void)
-{
-    const char *chosen = getenv("TMPDIR");
-
-    if (chosen && chosen[0])
-        return chosen;
-    return access("/var/tmp", W_OK) == 0 ? "/var/tmp" : "/tmp";
-}
-
-static int open_unnamed(int *fd)
-{
-    char path[PATH_MAX];
-
-    *fd = open(temporary_directory(), O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
-    if (*fd >= 0)
-        return 0;
-    snprintf(path, sizeof(path), "%s/deltafs-XXXXXX", temporary_directory());
-    *fd = mkostemp(path, O_CLOEXEC);
-    return *fd < 0 || unlink(path) < 0 ? fail_errno("cannot create") : 0;
-}
-
 static int flush(struct spool *spool)
 {
     SCOPED_FD int fresh = -1;
 
     if (!spool->flushed) {
-        TRY(open_unnamed(&fresh));
+        TRY(temporary_open(&fresh));
         spool->fd = fresh;
     }
     TRY(io_write_at(spool->fd, spool->flushed, spool->tail.data, spool->tail.size));
@@ -68,8 +42,7 @@ int spool_append(struct spool *spool, const void *data, size_t size)
     int rc = spool->tail.size && spool->tail.size + size > TAIL_SIZE_MAX ? flush(spool) : 0;
 
     if (rc)
-        return fail_in(rc, "a temporary file in %s (TMPDIR chooses the place)",
-                       shown(temporary_directory()).text);
+        return temporary_blame(rc);
     buf_put(&spool->tail, data, size);
     return buf_check(&spool->tail);
 }
