@@ -27,5 +27,8 @@ struct apply_result {
 /* ESTALE, with nothing changed, after a conflict. Writers wait meanwhile. */
 int apply_volume(struct volume *volume, const struct apply_options *options,
                  struct apply_result *result);
-/* Whether the base is half rewritten, so that the volume shows nothing until the next apply. */
-int apply_is_interrupted(struct volume *volume, bool *interrupted);
+/*
+ * Finishes an apply that was interrupted while it rewrote the base; until then the volume shows
+ * nothing. One that had not come so far is cleared away. Without either it does nothing.
+ */
+int apply_recover(struct volume *volume, struct apply_result *result);

@@ -40,12 +40,19 @@ int xattrs_encode(struct tree *tree, uint64_t ino, struct buf *out)
     struct map_cursor at;
 
     TRY(tree_xattrs(tree, ino, collect_xattr, &sorted));
-    MAP_EACH(&at, &sorted, span_of("", 0))
-    {
+    MAP_EACH (&at, &sorted, span_of("", 0)) {
         buf_put_span(out, at.key);
         buf_put_span(out, at.value);
     }
     return buf_check(out);
+}
+
+struct number_name number_name(uint64_t number)
+{
+    struct number_name name;
+
+    snprintf(name.text, sizeof(name.text), "%" PRIu64, number);
+    return name;
 }
 
 struct copying {

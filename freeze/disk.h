@@ -18,6 +18,13 @@ bool losses_any(const struct losses *losses);
 /* Appends an inode's xattrs in order of name, each name and value as a span. */
 int xattrs_encode(struct tree *tree, uint64_t ino, struct buf *out);
 
+/* A number as the name of a scratch file. */
+struct number_name {
+    char text[24];
+};
+
+struct number_name number_name(uint64_t number);
+
 /* Makes `name` with its content, for its owner only; returns a descriptor of it or an error. */
 int disk_create(struct tree *tree, const struct attr *attr, int dir, const char *name);
 /* Writes what is no hole in a range of a tree's file to the same offsets of `fd`. */

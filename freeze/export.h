@@ -9,8 +9,9 @@ struct export_result {
     struct losses losses;
 };
 
-/* The directory must be missing or empty. Nothing outside it is written. */
-int export_directory(struct tree *tree, const char *path, struct export_result *result);
+/* The directory must be missing or empty. Nothing outside it is written. Errors say `name`. */
+int export_directory(struct tree *tree, const char *path, const char *name,
+                     struct export_result *result);
 
 /* Whether a file name ends in .tar, .tar.gz, .tgz, .tar.xz or .tar.zst. */
 bool export_names_tar(const char *path);

@@ -25,18 +25,6 @@ struct exporter {
     struct table linked;
 };
 
-struct number_name {
-    char text[24];
-};
-
-static struct number_name name_of(uint64_t ino)
-{
-    struct number_name name;
-
-    snprintf(name.text, sizeof(name.text), "%" PRIu64, ino);
-    return name;
-}
-
 static int open_links(struct exporter *exporter)
 {
     uint64_t random;
@@ -57,7 +45,7 @@ static void remove_links(struct exporter *exporter)
         return;
     for (size_t i = 0; i < exporter->linked.capacity; i++)
         if (exporter->linked.cells[i].key)
-            unlinkat(links, name_of(exporter->linked.cells[i].key).text, 0);
+            unlinkat(links, number_name(exporter->linked.cells[i].key).text, 0);
     unlinkat(exporter->root, exporter->links_name, AT_REMOVEDIR);
 }
 
@@ -74,7 +62,8 @@ static int keep_for_links(struct exporter *exporter, const struct visit *visit)
     if (exporter->links < 0)
         TRY(open_links(exporter));
     TRY(table_put(&exporter->linked, visit->attr.ino, visit->attr.nlink - 1));
-    if (linkat(exporter->dir, visit->name, exporter->links, name_of(visit->attr.ino).text, 0) < 0)
+    if (linkat(exporter->dir, visit->name, exporter->links, number_name(visit->attr.ino).text, 0) <
+        0)
         return fail_errno("cannot make a hard link");
     return 0;
 }
@@ -82,7 +71,7 @@ static int keep_for_links(struct exporter *exporter, const struct visit *visit)
 /* The scratch name becomes the last one, in case the file has as many links as there can be. */
 static int link_again(struct exporter *exporter, const struct visit *visit, uint64_t *names_left)
 {
-    struct number_name kept = name_of(visit->attr.ino);
+    struct number_name kept = number_name(visit->attr.ino);
     int rc;
 
     if (--*names_left) {
@@ -169,7 +158,8 @@ static int open_destination(const char *path, struct exporter *exporter)
     return fchmod(exporter->root, 0700) < 0 && errno != EPERM ? fail_errno("cannot write it") : 0;
 }
 
-int export_directory(struct tree *tree, const char *path, struct export_result *result)
+int export_directory(struct tree *tree, const char *path, const char *name,
+                     struct export_result *result)
 {
     SCOPED(exporter_free)
     struct exporter exporter = {tree, result, .root = -1, .dir = -1, .links = -1};
@@ -177,5 +167,5 @@ int export_directory(struct tree *tree, const char *path, struct export_result *
     *result = (struct export_result){0};
     int rc = open_destination(path, &exporter);
     rc = rc ? rc : traverse(tree, ROOT_INO, enter, leave, &exporter);
-    return rc ? fail_in(rc, "cannot export to %s", shown(path).text) : 0;
+    return rc ? fail_in(rc, "cannot export to %s", shown(name).text) : 0;
 }

@@ -47,7 +47,7 @@ void places_init(struct places *places);
 void places_free(struct places *places);
 
 /* Gives a number to a place. Without `fixed`, a number that is known stays as it is. */
-int places_give(struct places *places, const struct posix_place *place, bool fixed);
+int places_give(struct places *places, const struct posix_place *given, bool fixed);
 void places_fix(struct places *places, uint64_t ino);
 /* The number of a file that was found at a place. */
 int places_number(struct places *places, uint64_t dir, const char *name,

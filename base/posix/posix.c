@@ -353,6 +353,15 @@ int posix_reopen(struct tree *old, struct tree **tree)
     return open_over(fcntl(posix_root(old), F_DUPFD_CLOEXEC, 0), posix_of(old)->path, tree);
 }
 
+void posix_retire(struct tree *tree)
+{
+    struct posix *posix = posix_of(tree);
+
+    posix->retired = true;
+    shelf_clear(&posix->listings);
+    shelf_clear(&posix->handles);
+}
+
 bool posix_is(const struct tree *tree)
 {
     return tree->ops == &posix_ops;

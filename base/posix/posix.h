@@ -15,6 +15,9 @@
 
 #include "base/tree.h"
 
+/* An apply stages files under this name, followed by 16 hex digits. The tree does not show it. */
+#define POSIX_STAGE_PREFIX ".deltafs-apply-"
+
 struct posix_place {
     uint64_t ino;
     uint64_t dir;
@@ -25,6 +28,8 @@ struct posix_place {
 int posix_open(const char *path, struct tree **tree);
 /* The same directory with no number known, even if a mount has covered its path since. */
 int posix_reopen(struct tree *old, struct tree **tree);
+/* For a directory that is about to be rewritten: from now on the tree reads nothing, with EIO. */
+void posix_retire(struct tree *tree);
 /* Whether a tree is a POSIX base, as the functions here need. */
 bool posix_is(const struct tree *tree);
 /* An O_PATH descriptor of the directory, which stays the tree's. */

@@ -7,7 +7,7 @@
 #include "common/text.h"
 #include "common/wait.h"
 
-int reach_blame(struct posix *posix, uint64_t ino, const char *name, int rc)
+void reach_prefix(struct posix *posix, uint64_t ino, const char *name, int rc)
 {
     struct error cause;
     SCOPED_BUF path = {0};
@@ -19,7 +19,6 @@ int reach_blame(struct posix *posix, uint64_t ino, const char *name, int rc)
     if (name)
         buf_printf(&path, "%s%s", ino == ROOT_INO ? "" : "/", name);
     error_set(-rc, "%s: %s", shown(buf_string(&path)).text, cause.text);
-    return error_negative(rc);
 }
 
 static int errno_result(void)
@@ -252,13 +251,22 @@ static int open_file_at(struct posix *posix, uint64_t ino, const struct whereabo
     return rc ? blame_place(posix, at, rc) : 0;
 }
 
+static int begin_use(const struct posix *posix)
+{
+    if (posix->retired)
+        return fail(EIO, "this version needs %s as it was before an apply",
+                    shown(posix->path).text);
+    if (posix->remote)
+        wait_begin();
+    return 0;
+}
+
 int reach_open(struct posix *posix, uint64_t ino, uint32_t type, struct handle **handle)
 {
     struct whereabouts at;
     int rc = -ESTALE;
 
-    if (posix->remote)
-        wait_begin();
+    TRY(begin_use(posix));
     if (type == S_IFDIR)
         return open_dir(posix, ino, handle);
     if (ino == ROOT_INO)
@@ -291,8 +299,7 @@ int reach_find(struct posix *posix, uint64_t ino, struct found *found)
 {
     int rc = -ESTALE;
 
-    if (posix->remote)
-        wait_begin();
+    TRY(begin_use(posix));
     if (ino == ROOT_INO) {
         *found = (struct found){share_root(posix), {.dir = ROOT_INO, .name = "."}};
         rc = reach_statx(found->dir->fd, "", &found->status);
@@ -317,10 +324,19 @@ static int meet_linked_files(struct posix *posix)
     return 0;
 }
 
+static bool is_stage(const char *name)
+{
+    size_t prefix = strlen(POSIX_STAGE_PREFIX);
+    uint8_t token[8];
+
+    return strncmp(name, POSIX_STAGE_PREFIX, prefix) == 0 &&
+           text_unhex(name + prefix, token, sizeof(token));
+}
+
 int reach_entry(struct posix *posix, const struct handle *handle, uint64_t dir, const char *name,
                 struct statx *status, uint64_t *ino)
 {
-    int rc = reach_statx(handle->fd, name, status);
+    int rc = is_stage(name) ? fail_plain(ENOENT) : reach_statx(handle->fd, name, status);
 
     if (rc)
         return rc == -ENOENT ? rc : reach_blame(posix, dir, name, rc);

@@ -31,6 +31,7 @@ struct posix {
     struct statx root_status; /* tells the root's filesystem from those mounted below it */
     bool remote;              /* the filesystem may wait for a network */
     bool has_proc;
+    atomic_bool retired;
     struct places places;
     struct shelf handles;
     struct shelf listings;
@@ -68,4 +69,10 @@ int reach_statx(int dir, const char *name, struct statx *status);
 /* Changes whenever the file or its content does, as far as its times tell. Never 0. */
 uint64_t reach_stamp(const struct statx *status);
 /* Puts the path of an inode, or of `name` in it, before the cause of rc. */
-int reach_blame(struct posix *posix, uint64_t ino, const char *name, int rc);
+void reach_prefix(struct posix *posix, uint64_t ino, const char *name, int rc);
+
+static inline int reach_blame(struct posix *posix, uint64_t ino, const char *name, int rc)
+{
+    reach_prefix(posix, ino, name, rc);
+    return error_negative(rc);
+}

@@ -5,6 +5,7 @@ fuzz_targets = [
   'base_tree',
   'codecs',
   's3',
+  'journal',
 ]
 
 if get_option('fuzz')

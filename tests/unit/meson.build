@@ -3,6 +3,7 @@ unit_tests = [
   'archive',
   'common',
   'fetch',
+  'hunks',
   'map',
   'match',
   'metadata',

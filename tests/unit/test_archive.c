@@ -174,10 +174,10 @@ static void test_exports_directory(UNUSED void **state)
     assert_ok(mknod("src/socket", S_IFSOCK | 0600, 0));
     sh("mkdir inherits; setfacl -d -m u:99:rwx inherits");
     assert_ok(posix_open("src", &tree));
-    assert_ok(export_directory(tree, "inherits/out", &result));
+    assert_ok(export_directory(tree, "inherits/out", "out", &result));
     assert_false(losses_any(&result.losses));
     assert_directory_keeps_all("inherits/out");
-    assert_int_equal(export_directory(tree, "inherits", &result), -ENOTEMPTY);
+    assert_int_equal(export_directory(tree, "inherits", "out", &result), -ENOTEMPTY);
 }
 
 static void test_exports_tar(UNUSED void **state)
@@ -206,7 +206,7 @@ static void test_exports_deep_tree(UNUSED void **state)
 
     sh("echo x >f; ln f g; deep=$(seq -s/ 1000 2200); tar -cf a.tar --transform s,^,$deep/, f g");
     assert_ok(archive_tree_open("a.tar", &tree));
-    assert_ok(export_directory(tree, "out", &result));
+    assert_ok(export_directory(tree, "out", "out", &result));
     sh("test $(find out -type f -links 2 -printf . | wc -c) = 2; test $(ls -A out) = 1000");
 }
 

@@ -1,0 +1,28 @@
+/* Whether an apply can run to its end, and where its stages go. Nothing is written here. */
+#pragma once
+
+#include "common/table.h"
+#include "freeze/apply.h"
+#include "freeze/apply/stage.h"
+#include "freeze/diff/survey.h"
+
+struct check {
+    const struct apply_options *options;
+    struct view *view; /* the present */
+    struct changes *changes;
+    struct survey survey;
+    struct spot spot;
+    uint64_t conflicts;
+    struct progress *progress;  /* gains the sites */
+    struct table by_filesystem; /* the index of a site */
+    struct table by_directory;  /* likewise, for the directories that were asked about */
+};
+
+void check_free(struct check *check);
+#define SCOPED_CHECK SCOPED(check_free) struct check
+
+/* Both tell of each conflict, and then give ESTALE. The second takes the survey too. */
+int check_base_unchanged(struct check *check);
+int check_all(struct check *check);
+/* After check_all(): the stage for what comes to, or goes from, a directory of either tree. */
+int check_stage_of(struct check *check, uint64_t dir, uint64_t *stage);

@@ -1,0 +1,45 @@
+/*
+ * Stages: the hidden directories in which an apply keeps what is on its way into the base. There is
+ * one on each filesystem that it touches, because files leave a stage by being renamed.
+ */
+#pragma once
+
+#include "freeze/apply/journal.h"
+
+/*
+ * Returns an O_PATH descriptor of a directory below `root`, or an error. It follows no symlink, and
+ * takes a path of any length.
+ */
+int beneath_open_dir(int root, struct span path);
+
+/* The directory and the last name of a path. It keeps the directory open for the next path. */
+struct spot {
+    int root;
+    int dir; /* start with -1 */
+    struct buf dir_path;
+    char name[NAME_SIZE_MAX + 1]; /* "." for the root */
+};
+
+int spot_move(struct spot *spot, struct span path);
+/* Closes the directory, whose path may be about to change. The spot stays usable. */
+void spot_free(struct spot *spot);
+#define SCOPED_SPOT SCOPED(spot_free) struct spot
+
+/* Gives the owner these permissions too, if that is us and we are not root. */
+int owner_unlock(int fd, uint32_t permissions);
+
+struct stages {
+    size_t count;
+    int fds[STAGES_MAX];
+};
+
+void stages_close(struct stages *stages);
+#define SCOPED_STAGES SCOPED(stages_close) struct stages
+
+int stages_create(int root, const struct progress *progress, struct stages *stages);
+/* ENOENT if one is gone. */
+int stages_open(int root, const struct progress *progress, struct stages *stages);
+/* Makes all that was written to their filesystems durable. */
+int stages_sync(const struct stages *stages);
+/* Removes those that exist, and gives their sites the recorded modes and times. Durable. */
+int stages_remove(int root, const struct progress *progress);

@@ -1,0 +1,288 @@
+#include "freeze/diff/survey.h"
+
+#include "common/clock.h"
+#include "common/wait.h"
+#include "freeze/disk.h"
+
+enum {
+    COMPARE_BLOCK = 128 * 1024
+};
+
+static void side_free(struct side *side)
+{
+    for (size_t i = 0; i < side->names.count; i++)
+        free(side->names.items[i].path);
+    free(side->names.items);
+    map_free(&side->dir_paths);
+}
+
+void survey_free(struct survey *survey)
+{
+    free(survey->inodes.items);
+    side_free(&survey->from);
+    side_free(&survey->to);
+}
+
+int side_getattr(const struct side *side, uint64_t ino, struct attr *attr)
+{
+    int rc = tree_getattr(side->tree, ino, attr);
+
+    if (rc == -ESTALE || (!rc && !attr->nlink))
+        *attr = (struct attr){0};
+    return rc == -ESTALE ? 0 : rc;
+}
+
+int side_path(struct side *side, uint64_t dir, const char *name, char **result)
+{
+    struct span key = span_of(&dir, sizeof(dir));
+    SCOPED_BUF path = {0};
+    struct span known;
+
+    if (map_get(&side->dir_paths, key, &known)) {
+        buf_put(&path, known.data, known.size);
+    } else if (dir != ROOT_INO) {
+        TRY(tree_path(side->tree, dir, &path));
+        TRY(map_put(&side->dir_paths, key, buf_span(&path)));
+    }
+    buf_printf(&path, "%s%s", path.size ? "/" : "", name);
+    *result = strdup(buf_string(&path));
+    if (*result && !path.failed)
+        return 0;
+    free(TAKE(*result));
+    return fail_memory();
+}
+
+static int add_name(struct side *side, uint64_t dir, const char *name, uint64_t ino, uint32_t mode)
+{
+    struct named named = {dir, ino, mode & S_IFMT};
+
+    TRY(wait_check());
+    TRY(ARRAY_RESERVE(&side->names, side->names.count + 1));
+    TRY(side_path(side, dir, name, &named.path));
+    named.name = named.path + strlen(named.path) - strlen(name);
+    side->names.items[side->names.count++] = named;
+    return 0;
+}
+
+struct whole_dir {
+    struct side *side;
+    uint64_t dir;
+};
+
+static int add_entry(void *context, const struct entry *entry)
+{
+    const struct whole_dir *whole = context;
+
+    return add_name(whole->side, whole->dir, entry->name, entry->ino, entry->type);
+}
+
+static int look_up(const struct side *side, uint64_t dir, const char *name, struct attr *attr)
+{
+    int rc = tree_lookup(side->tree, dir, name, attr);
+
+    if (rc == -ENOENT)
+        attr->ino = 0;
+    return rc == -ENOENT ? 0 : rc;
+}
+
+static int compare_entry(void *context, uint64_t dir, const char *name)
+{
+    struct survey *survey = context;
+    struct attr from;
+    struct attr to;
+
+    TRY(look_up(&survey->from, dir, name, &from));
+    TRY(look_up(&survey->to, dir, name, &to));
+    if (from.ino && from.ino != to.ino)
+        TRY(add_name(&survey->from, dir, name, from.ino, from.mode));
+    if (to.ino && from.ino != to.ino)
+        TRY(add_name(&survey->to, dir, name, to.ino, to.mode));
+    return 0;
+}
+
+static int survey_inode(void *context, uint64_t ino)
+{
+    struct survey *survey = context;
+    struct attr from;
+    struct attr to;
+
+    TRY(wait_check());
+    TRY(side_getattr(&survey->from, ino, &from));
+    TRY(side_getattr(&survey->to, ino, &to));
+    TRY(ARRAY_PUSH(&survey->inodes, ino));
+    if (S_ISDIR(from.mode) && S_ISDIR(to.mode))
+        return changes_entries(survey->changes, ino, compare_entry, survey);
+    if (!S_ISDIR(from.mode) && !S_ISDIR(to.mode))
+        return 0;
+    struct side *side = S_ISDIR(from.mode) ? &survey->from : &survey->to;
+    return tree_readdir(side->tree, ino, 0, add_entry, &(struct whole_dir){side, ino});
+}
+
+static int compare_paths(const void *a, const void *b)
+{
+    return strcmp(((const struct named *)a)->path, ((const struct named *)b)->path);
+}
+
+struct named *side_find(const struct side *side, const char *path)
+{
+    if (!side->names.count)
+        return NULL;
+    return bsearch(&(struct named){.path = (char *)path}, side->names.items, side->names.count,
+                   sizeof(struct named), compare_paths);
+}
+
+static int compare_numbers(const void *a, const void *b)
+{
+    return compare_u64(*(const uint64_t *)a, *(const uint64_t *)b);
+}
+
+bool survey_lists(const struct survey *survey, uint64_t ino)
+{
+    return survey->inodes.count &&
+           bsearch(&ino, survey->inodes.items, survey->inodes.count, sizeof(ino), compare_numbers);
+}
+
+typedef int order_fn(const struct named *a, const struct named *b);
+
+static int by_inode(const struct named *a, const struct named *b)
+{
+    return compare_u64(a->ino, b->ino);
+}
+
+static int by_place(const struct named *a, const struct named *b)
+{
+    return a->dir != b->dir ? compare_u64(a->dir, b->dir) : strcmp(a->name, b->name);
+}
+
+static int compare_pointers(const void *left, const void *right, void *order)
+{
+    const struct named *a = *(struct named *const *)left;
+    const struct named *b = *(struct named *const *)right;
+    int result = (*(order_fn **)order)(a, b);
+
+    return result ? result : (a > b) - (a < b);
+}
+
+static struct named **sorted_by(const struct side *side, order_fn *order)
+{
+    struct named **sorted = calloc(side->names.count, sizeof(struct named *));
+
+    if (!sorted)
+        return NULL;
+    for (size_t i = 0; i < side->names.count; i++)
+        sorted[i] = &side->names.items[i];
+    qsort_r(sorted, side->names.count, sizeof(struct named *), compare_pointers, &order);
+    return sorted;
+}
+
+/* Joins the names that are equal in an order, one to one. */
+static int pair_names(struct survey *survey, order_fn *order)
+{
+    SCOPED_FREE struct named **gone = sorted_by(&survey->from, order);
+    SCOPED_FREE struct named **come = sorted_by(&survey->to, order);
+
+    if (!gone || !come)
+        return fail_memory();
+    for (size_t i = 0, k = 0; i < survey->from.names.count && k < survey->to.names.count;) {
+        int result = order(gone[i], come[k]);
+        if (result == 0 && order == by_inode) {
+            gone[i]->moved = come[k];
+            come[k]->moved = gone[i];
+        } else if (result == 0) {
+            gone[i]->replaced = come[k];
+            come[k]->replaced = gone[i];
+        }
+        i += result <= 0;
+        k += result >= 0;
+    }
+    return 0;
+}
+
+int survey_take(struct changes *changes, struct survey *survey)
+{
+    *survey = (struct survey){changes, .from.tree = changes->from, .to.tree = changes->to};
+    TRY(changes_inodes(changes, survey_inode, survey));
+    ARRAY_SORT(&survey->from.names, compare_paths);
+    ARRAY_SORT(&survey->to.names, compare_paths);
+    if (!survey->from.names.count || !survey->to.names.count)
+        return 0;
+    TRY(pair_names(survey, by_inode));
+    return pair_names(survey, by_place);
+}
+
+int survey_metadata_differs(const struct survey *survey, const struct attr *from,
+                            const struct attr *to, bool *differs)
+{
+    SCOPED_BUF before = {0};
+    SCOPED_BUF after = {0};
+
+    *differs = from->mode != to->mode || from->uid != to->uid || from->gid != to->gid ||
+               from->rdev != to->rdev ||
+               (!S_ISDIR(to->mode) && !time_equal(from->mtime, to->mtime));
+    if (*differs)
+        return 0;
+    TRY(xattrs_encode(survey->from.tree, from->ino, &before));
+    TRY(xattrs_encode(survey->to.tree, to->ino, &after));
+    *differs = !span_equal(buf_span(&before), buf_span(&after));
+    return 0;
+}
+
+struct comparison {
+    const struct survey *survey;
+    uint64_t from;
+    uint64_t to;
+};
+
+/* STOP at a difference. */
+static int compare_range(void *context, uint64_t offset, uint64_t length)
+{
+    const struct comparison *files = context;
+    SCOPED_FREE uint8_t *before = malloc((size_t)2 * COMPARE_BLOCK);
+
+    if (!before)
+        return fail_memory();
+    uint8_t *after = before + COMPARE_BLOCK;
+    for (uint64_t end = offset + length; offset < end; offset += COMPARE_BLOCK) {
+        size_t size = min_u64(COMPARE_BLOCK, end - offset);
+        TRY(wait_check());
+        TRY(tree_read(files->survey->from.tree, files->from, offset, before, size));
+        TRY(tree_read(files->survey->to.tree, files->to, offset, after, size));
+        if (memcmp(before, after, size) != 0)
+            return STOP;
+    }
+    return 0;
+}
+
+static int compare_files(const struct survey *survey, const struct attr *from,
+                         const struct attr *to)
+{
+    struct comparison files = {survey, from->ino, to->ino};
+
+    if (from->ino == to->ino)
+        return survey_lists(survey, to->ino)
+                   ? changes_ranges(survey->changes, to->ino, compare_range, &files)
+                   : 0;
+    TRY(tree_extents(survey->to.tree, to->ino, 0, to->size, compare_range, &files));
+    if (to->allocated == to->size)
+        return 0;
+    return tree_extents(survey->from.tree, from->ino, 0, from->size, compare_range, &files);
+}
+
+int survey_content_differs(const struct survey *survey, const struct attr *from,
+                           const struct attr *to, bool *differs)
+{
+    char before[LINK_SIZE_MAX + 1];
+    char after[LINK_SIZE_MAX + 1];
+
+    *differs = (S_ISREG(to->mode) || S_ISLNK(to->mode)) && from->size != to->size;
+    if (!*differs && S_ISLNK(to->mode)) {
+        TRY(tree_readlink(survey->from.tree, from->ino, before));
+        TRY(tree_readlink(survey->to.tree, to->ino, after));
+        *differs = strcmp(before, after) != 0;
+    }
+    if (*differs || !S_ISREG(to->mode))
+        return 0;
+    int rc = compare_files(survey, from, to);
+    *differs = rc == STOP;
+    return ignore_stop(rc);
+}
