@@ -196,7 +196,7 @@ static int claim_root_slots(struct log *log, const struct anchor *anchor, struct
     uint64_t count = read_bounded(in, in->left);
     uint64_t end = anchor->root.copies[1].id + 1;
 
-    read_require(in, id <= end && end - id <= count);
+    read_require(in, sub_floor(end, id) <= count);
     for (uint64_t i = 0; i < count && !in->failed; i++) {
         uint32_t slot = (uint32_t)read_bounded(in, limit);
         if (id + i < end && !in->failed)
