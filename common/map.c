@@ -8,6 +8,7 @@
  */
 #include "common/map.h"
 
+#include <endian.h>
 #include <stdatomic.h>
 
 enum {
@@ -184,6 +185,23 @@ static void node_erase(struct map_node *node, uint32_t index)
     memmove(moved + at, old + at + size, node->used - at);
 }
 
+/* span_compare(), a word at a time: keys are short, and mostly start with numbers. */
+static int key_compare(struct span a, struct span b)
+{
+    for (uint64_t first, second; a.size >= sizeof(first) && b.size >= sizeof(second);) {
+        memcpy(&first, a.data, sizeof(first));
+        memcpy(&second, b.data, sizeof(second));
+        if (first != second)
+            return be64toh(first) < be64toh(second) ? -1 : 1;
+        a = span_of(a.data + sizeof(first), a.size - sizeof(first));
+        b = span_of(b.data + sizeof(second), b.size - sizeof(second));
+    }
+    for (size_t i = 0; i < a.size && i < b.size; i++)
+        if (a.data[i] != b.data[i])
+            return a.data[i] < b.data[i] ? -1 : 1;
+    return compare_u64(a.size, b.size);
+}
+
 /* In a leaf, the first entry at or after `key`. In a branch, the child that covers it. */
 static uint32_t node_search(const struct map_node *node, struct span key)
 {
@@ -191,7 +209,7 @@ static uint32_t node_search(const struct map_node *node, struct span key)
 
     while (low < high) {
         uint32_t middle = (low + high) / 2;
-        if (span_compare(key_at(node, middle), key) < (int)node->branch)
+        if (key_compare(key_at(node, middle), key) < (int)node->branch)
             low = middle + 1;
         else
             high = middle;

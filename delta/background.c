@@ -8,6 +8,7 @@
 #include "delta/cache/cache.h"
 #include "delta/history/compress.h"
 #include "delta/internal.h"
+#include "delta/log/regroup.h"
 
 enum {
     SYNC_DELAY_MILLIS = 2000,
@@ -153,8 +154,10 @@ static int do_quiet_work(struct background *background)
     struct volume *volume = background->volume;
     bool wanted;
 
-    if (take_displaced(background))
+    if (take_displaced(background)) {
         TRY(history_compress(volume, has_stirred, background));
+        TRY(regroup_files(volume, has_stirred, background));
+    }
     {
         LOCKED(&volume->write_lock);
         wanted = volume->checkpoint.table_edited || space_wants_pass(volume, true);

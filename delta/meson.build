@@ -36,6 +36,7 @@ core_sources += files(
   'log/mark.c',
   'log/objects.c',
   'log/recover.c',
+  'log/regroup.c',
   'log/segment.c',
   'log/slots.c',
   'log/space.c',

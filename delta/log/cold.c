@@ -71,15 +71,23 @@ int cold_finish(struct cold_writer *writer)
     return 0;
 }
 
-int cold_add(struct cold_writer *writer, uint64_t address, struct span data)
+int cold_gather(struct cold_writer *writer, uint64_t address, struct span data)
 {
-    bool alone = data.size >= SMALL_PIECE;
     bool first_twin = address >= ADDRESS_TWIN && writer->pieces.count &&
                       writer->pieces.items[0].start < ADDRESS_TWIN;
 
-    if (alone || first_twin || writer->plain.size + data.size > OBJECT_MAX)
+    if (first_twin || writer->plain.size + data.size > OBJECT_MAX)
         TRY(cold_finish(writer));
     TRY(ARRAY_PUSH(&writer->pieces, (struct range){address, address + data.size}));
     buf_put(&writer->plain, data.data, data.size);
-    return alone ? cold_finish(writer) : 0;
+    return 0;
+}
+
+int cold_add(struct cold_writer *writer, uint64_t address, struct span data)
+{
+    if (data.size < SMALL_PIECE)
+        return cold_gather(writer, address, data);
+    TRY(cold_finish(writer));
+    TRY(cold_gather(writer, address, data));
+    return cold_finish(writer);
 }

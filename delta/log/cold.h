@@ -21,6 +21,8 @@ struct cold_writer {
 void cold_writer_free(struct cold_writer *writer);
 /* Takes at most OBJECT_MAX bytes. */
 int cold_add(struct cold_writer *writer, uint64_t address, struct span data);
+/* The same for pieces that are read together, which share frames whatever their size. */
+int cold_gather(struct cold_writer *writer, uint64_t address, struct span data);
 int cold_finish(struct cold_writer *writer);
 
 /* Compresses into `packed`, or leaves it empty if too little would be saved. */

@@ -5,6 +5,7 @@
 #include "delta/internal.h"
 #include "delta/log/cleaner.h"
 #include "delta/log/mark.h"
+#include "delta/log/regroup.h"
 #include "delta/log/slots.h"
 
 /* A small volume is worth the slow compression. */
@@ -85,6 +86,7 @@ int volume_clean(struct volume *volume)
     int rc = history_compress(volume, NULL, NULL);
     /* Damaged history cannot be compressed, and the pass will give it up. */
     TRY(rc == -EUCLEAN ? 0 : rc);
+    TRY(regroup_files(volume, NULL, NULL));
     TRY(begin_clean(volume, &aim));
     for (bool more = true; more;) {
         TRY(wait_check());
