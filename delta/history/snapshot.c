@@ -163,6 +163,8 @@ static int draft_rollback(struct volume *volume, const struct state *now, struct
         return fail(EUCLEAN, "%s is damaged: its transaction spans bases",
                     volume->log.device->name);
     draft_begin(draft, volume, now);
+    /* The event is logged even if nothing has changed, and must leave the lineage as it was. */
+    put_counter(draft_records(draft), COUNTER_LINEAGE, (*begun)->state.counters[COUNTER_LINEAGE]);
     return restore_all(draft, now, &(*begun)->state);
 }
 
