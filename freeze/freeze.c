@@ -177,12 +177,26 @@ int freeze_upload(const struct freeze_upload *upload, const struct freeze_option
     return rc;
 }
 
+int freeze_switch(struct volume *volume, struct view *view, const struct base_address *base,
+                  const struct access *access)
+{
+    struct volume_info before;
+
+    volume_describe(volume, &before);
+    if (strcmp(before.base.pinned, base->pinned) == 0 &&
+        strcmp(before.base.origin, base->origin) == 0)
+        return 0;
+    int rc = volume_switch(volume, view, base, access);
+    return rc ? fail_in(rc, "%s is published, but the volume could not move to it",
+                        shown(base->pinned).text)
+              : 0;
+}
+
 static int freeze_present(struct volume *volume, const char *destination,
                           const struct freeze_options *options, struct publish_result *result)
 {
     SCOPED_FREE struct read_range *profile = NULL;
     SCOPED_VIEW *view = NULL;
-    struct volume_info before;
     size_t profile_count = 0;
 
     TRY(view_open(volume, VERSION_NOW, &view));
@@ -200,14 +214,7 @@ static int freeze_present(struct volume *volume, const char *destination,
                                    .profile_count = profile_count,
                                    .cache = volume_cache(volume)};
     TRY(freeze_upload(&upload, options, result));
-    volume_describe(volume, &before);
-    if (strcmp(before.base.pinned, result->base.pinned) == 0 &&
-        strcmp(before.base.origin, result->base.origin) == 0)
-        return 0;
-    int rc = volume_switch(volume, view, &result->base, &options->access);
-    return rc ? fail_in(rc, "%s is published, but the volume could not move to it",
-                        shown(result->base.pinned).text)
-              : 0;
+    return freeze_switch(volume, view, &result->base, &options->access);
 }
 
 /* The view that a root was frozen from, if that is this volume on its present base. */

@@ -50,3 +50,6 @@ struct freeze_upload {
  */
 int freeze_upload(const struct freeze_upload *upload, const struct freeze_options *options,
                   struct publish_result *result);
+/* Under the claim, moves the volume to what was published of the view, unless it is there. */
+int freeze_switch(struct volume *volume, struct view *view, const struct base_address *base,
+                  const struct access *access);

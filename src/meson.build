@@ -16,6 +16,7 @@ program_sources = files(
   'cli/service.c',
   'cli/session.c',
   'cli/setup.c',
+  'cli/shipping.c',
   'cli/table.c',
   'cli/target.c',
   'cli/terminal.c',

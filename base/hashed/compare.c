@@ -1,4 +1,6 @@
 /* Comparing two bases: two walks side by side, which step over subtrees with equal hashes. */
+#include "base/hashed/compare.h"
+
 #include "base/hashed/btree.h"
 #include "common/wait.h"
 
@@ -81,11 +83,10 @@ static struct side *behind(struct side *a, struct side *b)
     return order <= 0 ? a : b;
 }
 
-int hashed_compare(struct tree *a, struct tree *b, ino_fn *visit, void *context)
+int hashed_compare_records(struct tree *a, struct tree *b, const struct comparison *comparison)
 {
     SCOPED(side_free) struct side left = {0};
     SCOPED(side_free) struct side right = {0};
-    uint64_t last = PROFILE_INO;
 
     TRY(side_begin(&left, a));
     TRY(side_begin(&right, b));
@@ -95,14 +96,38 @@ int hashed_compare(struct tree *a, struct tree *b, ino_fn *visit, void *context)
             step(&left);
             step(&right);
         } else if (at(side)->node->level) {
+            struct object_ref ref = node_child(at(side)->node, at(side)->index);
             TRY(enter(side));
+            if (comparison->node)
+                TRY(comparison->node(comparison->context, side == &right, &ref, at(side)->node));
         } else {
-            uint64_t ino = key_ino(key_at(side));
+            TRY(comparison->key(comparison->context, key_at(side)));
             step(side);
-            if (ino > last)
-                TRY(visit(context, ino));
-            last = max_u64(last, ino);
         }
     }
     return 0;
+}
+
+struct by_inode {
+    ino_fn *visit;
+    void *context;
+    uint64_t last;
+};
+
+static int relay_inode(void *context, struct span key)
+{
+    struct by_inode *relay = context;
+
+    if (key_ino(key) <= relay->last)
+        return 0;
+    relay->last = key_ino(key);
+    return relay->visit(relay->context, relay->last);
+}
+
+int hashed_compare(struct tree *a, struct tree *b, ino_fn *visit, void *context)
+{
+    struct by_inode relay = {visit, context, PROFILE_INO};
+
+    return hashed_compare_records(a, b,
+                                  &(struct comparison){.key = relay_inode, .context = &relay});
 }

@@ -116,6 +116,21 @@ static int apply_find(struct receiver *receiver)
                       (struct known){found.ino, found.mode & S_IFMT, true, found.size});
 }
 
+static int choose_number(struct receiver *receiver, uint64_t *ino)
+{
+    struct attr taken;
+
+    if (!receiver->supplier) {
+        *ino = edit_new_ino(receiver->edit, receiver->last_wish);
+        return 0;
+    }
+    *ino = receiver->last_wish;
+    int rc = tree_getattr(receiver->origin, *ino, &taken);
+    if (!rc)
+        return fail(EIO, "the stream creates inode %" PRIu64 ", which exists", *ino);
+    return rc == -ESTALE ? 0 : rc;
+}
+
 static int apply_create(struct receiver *receiver)
 {
     struct attr *attr = &receiver->current;
@@ -131,7 +146,7 @@ static int apply_create(struct receiver *receiver)
     TRY(check_record(receiver));
     receiver->last_wish += step;
     receiver->totals.inodes++;
-    attr->ino = edit_new_ino(receiver->edit, receiver->last_wish);
+    TRY(choose_number(receiver, &attr->ino));
     TRY(edit_inode(receiver->edit, attr, S_ISLNK(attr->mode) ? target : NULL));
     return ARRAY_PUSH(&receiver->handles, (struct known){attr->ino, attr->mode & S_IFMT});
 }

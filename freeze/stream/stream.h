@@ -23,7 +23,7 @@ struct stream_totals {
 int stream_send(struct view *from, struct view *to, const struct send_options *options,
                 struct sink *out, struct stream_totals *totals);
 
-/* Embed it to add context. */
+/* For shipping, where new inodes also keep the sender's numbers. Embed it to add context. */
 struct supplier {
     /* Gives a range of file `ino` the bytes at the same offsets of the token's content. */
     int (*supply)(struct supplier *supplier, uint64_t token, struct edit *edit, uint64_t ino,

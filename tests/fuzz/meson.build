@@ -6,6 +6,8 @@ fuzz_targets = [
   'codecs',
   's3',
   'journal',
+  'ship',
+  'stream',
 ]
 
 if get_option('fuzz')

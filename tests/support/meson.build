@@ -8,7 +8,9 @@ support_sources = files(
   'operation.c',
   'operation_draw.c',
   'pages.c',
+  'sample.c',
   'scratch.c',
+  'session.c',
   'trial.c',
 )
 

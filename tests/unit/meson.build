@@ -10,12 +10,15 @@ unit_tests = [
   'posix',
   'publish',
   's3',
+  'ship',
   'store_upkeep',
+  'stream',
   'vcdiff',
 ]
 foreach name : unit_tests
   test(name,
     executable('test_' + name, 'test_' + name + '.c',
+      c_args: '-DGOLDEN="@0@"'.format(meson.project_source_root() / 'tests/golden'),
       dependencies: [support, core, cmocka], build_by_default: false),
     suite: 'unit', timeout: 300)
 endforeach

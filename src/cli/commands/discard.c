@@ -1,4 +1,4 @@
-#include "delta/history.h"
+#include "freeze/ship/operation.h"
 #include "src/cli/table.h"
 
 static int discard(struct call *call)
@@ -11,6 +11,8 @@ static int discard(struct call *call)
     int rc = history_restore(call->volume, base, call->path, EVENT_DISCARD);
     if (rc)
         return fail_in(rc, "cannot discard %s", shown(call->subject).text);
+    if (!*call->path)
+        TRY(operations_forget(call->volume, VERSION_NOW));
     return volume_sync(call->volume);
 }
 

@@ -1,6 +1,20 @@
 #include "freeze/freeze.h"
 #include "src/cli/published.h"
+#include "src/cli/shipping.h"
 #include "src/cli/table.h"
+
+static int print_shipped(struct call *call, const struct publish_result *result,
+                         const struct shipping *shipping)
+{
+    if (!call_flag(call, "json")) {
+        report_shipping(shipping);
+        return call_print_published(call, result);
+    }
+    SCOPED_JSON *facts = json_published(result);
+    if (json_object_set_new(facts, "shipping", json_shipping(shipping)) != 0)
+        return fail_memory();
+    return call_print_json(call, TAKE(facts));
+}
 
 static int freeze(struct call *call)
 {
@@ -9,19 +23,25 @@ static int freeze(struct call *call)
                                      .message = call_option(call, "message"),
                                      .profile = call_flag(call, "profile"),
                                      .force = call_flag(call, "force")};
+    bool ships = call_option(call, "surrogate");
     struct publish_result result;
+    struct shipping shipping;
 
     if (options.to)
         TRY(call_check_store(call, options.to));
-    TRY(freeze_volume(call->volume, &options, &result));
-    return call_print_published(call, &result);
+    TRY(ships ? call_ship(call, &options, &result, &shipping)
+              : freeze_volume(call->volume, &options, &result));
+    int rc = operations_forget(call->volume, VERSION_NOW);
+    if (rc)
+        report("cannot drop the recorded operations: %s", error_text(rc));
+    return ships ? print_shipped(call, &result, &shipping) : call_print_published(call, &result);
 }
 
 const struct command command_freeze = {
     .name = "freeze",
     .group = GROUP_BASE,
     .summary = "publish a volume's changes as a new base, and move onto it",
-    .usage = "TARGET [--to STORE[@REF]] [-m MESSAGE] [--profile] [--force]",
+    .usage = "TARGET [--to STORE[@REF]] [-m MESSAGE] [--profile] [--force] [--surrogate COMMAND]",
     .details =
         "Uploads the changed chunks, advances the ref that the volume came from, and prints the "
         "pinned address. A mount stays in use: writers go on, and open files and inode numbers "
@@ -33,13 +53,19 @@ const struct command command_freeze = {
         "Freeze --to a new ref, or use --force: the base that it replaces stays in the ref's "
         "history.\n"
         "--profile stores what this volume has read, in order. Every mount of the new base, and of "
-        "the bases that follow it, fetches that at once.",
+        "the bases that follow it, fetches that at once.\n"
+        "--surrogate spares a weak link: another machine replays what 'record' has noted, and "
+        "uploads the result. What it cannot reproduce is sent to it. The new base is checked "
+        "against the volume first, and if the surrogate fails the freeze goes on without it.",
     .example = "deltafs freeze /mnt -m 'Install the compiler'\n"
-               "deltafs freeze /mnt --to s3://images/debian@mine --profile",
+               "deltafs freeze /mnt --to s3://images/debian@mine --profile\n"
+               "deltafs freeze /mnt --surrogate 'ssh build deltafs surrogate --allow make'",
     .options = OPTIONS(
         {"to", "STORE[@REF]", "the ref to write (default: the volume's own)"}, OPTION_MESSAGE,
         {"profile", NULL, "store what has been read as the start-up profile"},
-        {"force", NULL, "replace a ref that has moved"}, OPTION_JSON, OPTIONS_ACCESS),
+        {"force", NULL, "replace a ref that has moved"},
+        {"surrogate", "COMMAND", "publish through the surrogate that this shell command starts"},
+        OPTION_JSON, OPTIONS_ACCESS),
     .min_args = 1,
     .max_args = 1,
     .writes = true,

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "delta/upkeep.h"
+#include "freeze/ship/operation.h"
 #include "src/cli/json.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"
@@ -124,6 +125,38 @@ static int gather_kept(struct volume *volume, json_t *facts)
     return volume_pins(volume, add_pin, json_object_get(facts, "pins"));
 }
 
+static int add_operation(json_t *list, const struct operation *operation)
+{
+    const struct invocation *invocation = &operation->invocation;
+    SCOPED_JSON *words = json_array();
+    SCOPED_JSON *variables = json_array();
+
+    STRING_EACH (word, invocation->arguments)
+        TRY(json_push(words, json_text(word)));
+    STRING_EACH (variable, invocation->environment)
+        TRY(json_push(variables, json_text(variable)));
+    return json_push(
+        list, json_pack("{sI so ss sO so sO sI so so sI}", "id", (json_int_t)operation->id, "time",
+                        json_time(operation->time), "command", invocation_shown(invocation).text,
+                        "arguments", words, "directory",
+                        json_text(*invocation->dir ? invocation->dir : "."), "environment",
+                        variables, "from_version", (json_int_t)operation->before, "to_version",
+                        operation->after ? json_integer((json_int_t)operation->after) : json_null(),
+                        "status", operation->after ? json_integer(invocation->status) : json_null(),
+                        "events", (json_int_t)operation->events));
+}
+
+static int gather_operations(struct volume *volume, json_t *facts)
+{
+    SCOPED_OPERATIONS operations = {0};
+
+    TRY(operations_load(volume, &operations));
+    TRY(put(facts, "operations", json_array()));
+    for (size_t i = 0; i < operations.list.count; i++)
+        TRY(add_operation(json_object_get(facts, "operations"), &operations.list.items[i]));
+    return 0;
+}
+
 static int gather_reach(struct call *call, json_t *facts)
 {
     uint64_t timeout = call->access.timeout_millis;
@@ -174,6 +207,23 @@ static void print_space(const json_t *facts, FILE *out)
     fprintf(out, "\n  garbage    %10s\n", size(facts, "garbage_bytes").text);
 }
 
+static void print_operations(const json_t *operations, FILE *out)
+{
+    for (size_t i = 0; i < json_array_size(operations); i++) {
+        const json_t *operation = json_array_get(operations, i);
+        uint64_t events = number(operation, "events");
+
+        fprintf(out, "%-12s %s  (in %s, ", i ? "" : "Operations", text(operation, "command"),
+                text(operation, "directory"));
+        if (number(operation, "status"))
+            fprintf(out, "exit status %" PRIu64 ", ", number(operation, "status"));
+        if (number(operation, "to_version"))
+            fprintf(out, "%" PRIu64 " change%s)\n", events, events == 1 ? "" : "s");
+        else
+            fputs("not finished)\n", out);
+    }
+}
+
 static void print_text(const json_t *facts, FILE *out)
 {
     const json_t *pins = json_object_get(facts, "pins");
@@ -198,6 +248,7 @@ static void print_text(const json_t *facts, FILE *out)
     print_space(facts, out);
     for (size_t i = 0; i < json_array_size(pins); i++)
         fprintf(out, "%-12s %s\n", i ? "" : "Pinned", json_string_value(json_array_get(pins, i)));
+    print_operations(json_object_get(facts, "operations"), out);
 }
 
 static void print_label(const char *before, const json_t *facts, const char *key, FILE *out)
@@ -234,6 +285,7 @@ static int show_status(struct call *call)
     TRY(gather_identity(call, facts));
     TRY(gather_space(call->volume, facts));
     TRY(gather_kept(call->volume, facts));
+    TRY(gather_operations(call->volume, facts));
     TRY(gather_reach(call, facts));
     if (call_flag(call, "json"))
         return call_print_json(call, TAKE(facts));

@@ -1,0 +1,325 @@
+"""record, and freeze through a surrogate that runs on this machine."""
+
+import json
+import os
+import socket
+import sys
+import time
+
+import pytest
+from harness import (
+    assert_same_tree,
+    listing,
+    mounts_below,
+    random_bytes,
+    require_tools,
+    run,
+    wait_until,
+)
+
+GRAMMAR = """%{ int yylex(void); void yyerror(const char *); %}
+%token NUMBER
+%left '+'
+%%
+sum: NUMBER | sum '+' sum { $$ = $1 + $3; };
+"""
+MAKEFILE = """program: main.o table.o
+\t$(CC) -g -o $@ $^
+%.o: %.c
+\t$(CC) -g $(CFLAGS) -c $<
+"""
+# Passes a link on, but for one byte of one direction: argv is the byte's offset and its fate.
+SPOILER = """
+import os, sys
+at, fate, seen = int(sys.argv[1]), sys.argv[2], 0
+while data := bytearray(os.read(0, 65536)):
+    hit, seen = at - seen, seen + len(data)
+    if 0 <= hit < len(data):
+        data[hit:hit + 1] = {"flip": bytes([data[hit] ^ 1]), "drop": b""}[fate]
+    os.write(1, data)
+"""
+
+
+class Project:
+    """A published source tree, mounted."""
+
+    def __init__(self, deltafs, store, *options):
+        require_tools("cc", "make", "ar", "bison")
+        source = deltafs.work / "source"
+        source.mkdir()
+        (source / "main.c").write_text("extern int table[];\nint main(void) { return table[0]; }\n")
+        (source / "table.c").write_text(f"int table[] = {{0, {str(list(random_bytes(50_000)))[1:-1]}}};")
+        (source / "sum.y").write_text(GRAMMAR)
+        (source / "Makefile").write_text(MAKEFILE)
+        (source / "noise").write_bytes(random_bytes(200_000, 1))
+        run("tar", "-cf", "all.tar", "--owner=123", "--group=456", "noise", "table.c", cwd=source)
+        run("chown", "-R", f"{deltafs.user or os.getuid()}", source)
+        deltafs("publish", source, store)
+        self.deltafs, self.store = deltafs, store
+        self.mount = deltafs.mount(*options, base=store)
+
+    def sh(self, script, **options):
+        return self.deltafs.sh(script, cwd=self.mount, **options)
+
+    def freeze(self, surrogate, *options, env=None):
+        """Freezes, checks the published base against the view, and returns the report."""
+        if surrogate.startswith("--"):
+            surrogate = f"deltafs surrogate {surrogate}"
+        view = listing(self.mount, ignore=())
+        result = self.deltafs("freeze", self.mount, "--json", "--surrogate", surrogate, *options, env=env)
+        self.messages = result.stderr
+        status = self.mount.status()
+        assert (status["changed_inodes"], status["operations"]) == (0, [])
+        assert_same_tree(listing(self.mount, ignore=()), view)
+        assert_same_tree(listing(self.deltafs.mount(base=status["origin"]), ignore=()), view)
+        return json.loads(result.stdout)["shipping"]
+
+
+def counts(report):
+    assert report["fallback"] is None
+    return report["replayed"], report["repaired"], report["by_value"]
+
+
+@pytest.fixture
+def project(deltafs, work):
+    return Project(deltafs, f"file://{work}/store")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cc -g -c table.c",
+        "make -j2",
+        "tar xf all.tar -C out",
+        "bison -d sum.y",
+        "sort -r < table.c > out/sorted",
+        "sh -c 'name=$(mktemp -p .); cat noise noise > $name; mv $name twice'",
+        "sh -c 'cat noise > $(mktemp -p .)'",
+        "sh -c '(sleep 0.1; cat noise > orphan) & exec sleep 0.5'",
+    ],
+)
+def test_a_repeatable_command_is_replayed(project, command):
+    project.sh(f"mkdir out; echo '/* edited */' >> table.c; deltafs record -- {command}")
+    report = project.freeze("--allow cc,make,tar --allow bison,sort,sh")
+    assert counts(report) == (1, 0, 0), project.messages
+    assert report["link_bytes"] < min(3000, report["output_bytes"] / 12)
+
+
+def test_each_make_sees_the_edits_and_times_before_it(project):
+    project.sh("deltafs record -- make; echo 'int more;' >> main.c; CFLAGS=-O1 deltafs record -- make")
+    project.mount.remount()
+    first, second = project.mount.status()["operations"]
+    assert (first["command"], first["directory"], first["status"]) == ("make", ".", 0)
+    assert first["events"] > second["events"] > 0
+    assert project.deltafs("status", project.mount).stdout.count("make  (in .") == 2
+    assert counts(project.freeze("--allow make")) == (2, 0, 0)
+
+
+def test_timestamps_in_an_archive_are_repaired(project):
+    project.sh("deltafs record -- sh -c 'cc -c main.c table.c && ar rcU all.a main.o table.o'")
+    time.sleep(1.1)
+    report = project.freeze("--allow sh")
+    assert counts(report) == (0, 1, 0)
+    assert report["link_bytes"] < 3000
+
+
+def test_random_output_goes_by_value_alone_and_feeds_the_next_command(project):
+    project.sh("deltafs record -- sh -c 'head -c 30000 /dev/urandom > random; cat noise > same'")
+    project.sh("deltafs record -- sh -c 'cat random noise random > after'")
+    report = project.freeze("--allow sh")
+    assert counts(report) == (1, 0, 1)
+    assert report["files_by_value"] == 1
+    assert 30_000 < report["link_bytes"] < 34_000
+
+
+def test_an_unrecorded_writer_on_the_same_file(project):
+    script = "cat noise > shared; cat noise > own; until [ -e go ] || [ $HOME = /tmp ]; do sleep .01; done"
+    with project.deltafs.start("record", "--", "sh", "-c", script, cwd=project.mount) as recorded:
+        wait_until((project.mount / "own").exists)
+        with (project.mount / "shared").open("ab") as file:
+            file.write(b"from outside")
+        (project.mount / "go").touch()
+    assert recorded.returncode == 0
+    with (project.mount / "own").open("r+b") as file:
+        file.write(b"afterwards")
+    report = project.freeze("--allow sh")
+    assert counts(report) == (0, 0, 1)
+    assert (report["files_by_value"], report["output_bytes"]) == (1, 200_000)
+
+
+def test_commands_that_overlap_are_told_apart(project):
+    project.sh("""
+        deltafs record -- sh -c 'sleep 0.3; cat noise > one' &
+        deltafs record -- sh -c 'head -c 99 /dev/urandom > two; sleep 0.3'; wait""")
+    assert counts(project.freeze("--allow sh")) == (1, 0, 1)
+
+
+def test_an_interactive_program_ships_its_script(project):
+    editor = "read line; echo \"s/0/$line/g\" > edits.sed; sed -f edits.sed table.c > edited.c"
+    replay = "sed s/0/7/g table.c > edited.c"
+    project.deltafs("record", "--replay", replay, "--", "sh", "-c", editor, cwd=project.mount, input="7\n")
+    project.deltafs("record", "--replay", "cp noise copy", "--", "cp", "./noise", "copy", cwd=project.mount)
+    report = project.freeze("--allow sh,cp")
+    assert counts(report) == (1, 0, 1)
+    assert report["link_bytes"] < 3000
+
+
+def test_record_keeps_the_status_and_leaves_secrets_out(project, deltafs):
+    env = {"API_TOKEN": "hunter2", "FLAVOUR": "mint", "CFLAGS": "-O3"}
+    script = "cat noise > $FLAVOUR; umask > mask; exit 3"
+    project.sh(f"umask 027; deltafs record --env FLAVOUR -- sh -c '{script}' || [ $? = 3 ]", env=env)
+    (operation,) = project.mount.status()["operations"]
+    assert {"FLAVOUR=mint", "CFLAGS=-O3"} <= set(operation["environment"])
+    project.mount.remount()
+    assert b"hunter2" not in project.mount.volume.read_bytes()
+    assert counts(project.freeze("--allow sh")) == (1, 0, 0)
+    assert "not inside a DeltaFS mount" in deltafs.fails("record", "--", "true")
+    deltafs("record", "--", "no-such-program", cwd=project.mount, status=127)
+    deltafs("discard", project.mount, "--yes")
+    assert project.mount.status()["operations"] == []
+
+
+def test_shipping_needs_no_history(deltafs, work):
+    project = Project(deltafs, f"file://{work}/store", "--history", "off")
+    project.sh("echo 'int a;' >> table.c; deltafs record -- cc -c table.c; echo 'int b;' >> table.c")
+    deltafs("clean", project.mount)
+    project.mount.remount()
+    assert deltafs("snapshot", project.mount).stdout == ""
+    assert counts(project.freeze("--allow cc")) == (1, 0, 0)
+    deltafs("clean", project.mount)
+    assert project.mount.status()["history_bytes"] == 0
+
+
+def test_an_ordinary_user_on_both_sides(user_deltafs):
+    project = Project(user_deltafs, f"file://{user_deltafs.work}/store")
+    user_deltafs.sh(f"cd {project.mount}; deltafs record -- make")
+    report = user_deltafs.json("freeze", project.mount, "--surrogate", "deltafs surrogate --allow make")
+    assert counts(report["shipping"]) == (1, 0, 0)
+
+
+def test_an_encrypted_base_an_unmounted_volume_and_another_store(deltafs, work):
+    (work / "key").write_bytes(random_bytes(32))
+    deltafs.env["DELTAFS_KEY_FILE"] = str(work / "key")
+    project = Project(deltafs, f"file://{work}/store")
+    project.sh("deltafs record -- make")
+    view = listing(project.mount)
+    project.mount.umount()
+    report = deltafs.json("freeze", project.mount.volume, "--to", f"file://{work}/other@built",
+                          "--surrogate", "deltafs surrogate --allow make")
+    assert counts(report["shipping"]) == (1, 0, 0)
+    assert_same_tree(deltafs.mount(base=f"file://{work}/other@built"), view)
+
+
+def test_the_surrogate_reaches_s3_its_own_way(deltafs, ceph, slow_link):
+    link = slow_link(ceph.port)
+    deltafs.env |= link.env
+    project = Project(deltafs, ceph.new_store())
+    project.sh("deltafs record -- make")
+    view = listing(project.mount)
+    link.counts()
+    surrogate = f"AWS_ENDPOINT_URL={ceph.endpoint} deltafs surrogate --allow make"
+    report = deltafs.json("freeze", project.mount, "--surrogate", surrogate)["shipping"]
+    assert counts(report) == (1, 0, 0)
+    assert link.counts()["requests"] == 1
+    link.refuse()
+    assert_same_tree(project.mount.remount(), view)
+    assert_same_tree(deltafs.mount(base=project.store, env=ceph.env), view)
+
+
+@pytest.mark.parametrize(
+    ("surrogate", "words"),
+    [
+        ("--allow cc", "--allow sh"),
+        ("--allow sh --time-limit 200ms", "--time-limit"),
+        ("--allow sh --store file:///elsewhere", "--store"),
+        ("exit 1", "has gone"),
+        ("echo Welcome to this host, enjoy; exec deltafs surrogate --allow sh", "protocol"),
+        ("sleep 60", "no answer"),
+        ("timeout -s KILL 1 deltafs surrogate --allow sh", "has gone"),
+        ("unshare -Ur sh -c 'echo 0 > /proc/sys/user/max_user_namespaces; "
+         "exec deltafs surrogate --allow sh'", "cannot set up its sandbox"),
+    ],
+)
+def test_a_failure_falls_back_to_the_ordinary_freeze(project, work, surrogate, words):
+    marker = f"6{os.getpid()}"
+    project.sh(f"deltafs record -- sh -c 'cat noise > copy; [ $HOME != /tmp ] || sleep {marker}'")
+    report = project.freeze(surrogate, "--timeout=2s", env={"TMPDIR": str(work)})
+    assert report["fallback"]
+    assert (report["replayed"], report["by_value"]) == (0, 1)
+    assert words in project.messages
+    wait_until(lambda: run("pgrep", "-fx", f"sleep {marker}", status=None).returncode == 1)
+    assert not [path for path in mounts_below(work) if "surrogate" in path.name]
+    assert not list(work.glob("deltafs-surrogate-*/*"))
+
+
+def test_a_replay_that_fails_falls_back(project, work):
+    (work / "outside").write_bytes(random_bytes(1000))
+    project.sh(f"deltafs record -- cp {work}/outside inside")
+    assert project.freeze("--allow cp")["fallback"]
+    assert "status 1 there" in project.messages
+
+
+@pytest.mark.parametrize("pipeline", ["{} 300 flip | {}", "{} 300 drop | {}", "{1} | {0} 90 flip"])
+def test_a_broken_protocol_stream_falls_back(project, work, pipeline):
+    (work / "spoiler.py").write_text(SPOILER)
+    project.sh("deltafs record -- cc -c table.c")
+    surrogate = pipeline.format(f"{sys.executable} {work}/spoiler.py", "deltafs surrogate --allow cc")
+    assert project.freeze(surrogate, "--timeout=2s")["fallback"]
+
+
+def test_a_surrogate_with_another_store_at_that_address_is_not_believed(project, work):
+    run("cp", "-a", work / "store", work / "twin")
+    project.sh("deltafs record -- make")
+    script = f"mount --bind {work}/twin {work}/store; exec deltafs surrogate --allow make"
+    assert "cannot find the surrogate's upload" in project.freeze(f"unshare -Urm sh -c '{script}'")["fallback"]
+    assert (work / "twin/refs/main").read_text() != (work / "store/refs/main").read_text()
+
+
+def test_a_directory_base_is_frozen_as_usual(deltafs, mount, work):
+    deltafs("record", "--", "cp", "big.bin", "copy", cwd=mount)
+    result = deltafs("freeze", mount, "--to", f"file://{work}/store", "--surrogate", "deltafs surrogate")
+    assert "the base is a directory" in result.stderr
+    assert_same_tree(deltafs.mount(base=result.stdout.strip()), mount)
+
+
+def test_the_sandbox_holds(project, work):
+    """The replay is a script of probes, and ends with the number of the first that succeeds."""
+    (work / "tools").mkdir()
+    (work / "tools/credentials").write_text("[default]\naws_secret_access_key = hunter2\n")
+    (work / "tools/version").write_text("1\n")
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        probes = {
+            "network": f"echo > /dev/tcp/127.0.0.1/{listener.getsockname()[1]}",
+            "environment": "env | grep hunter2",
+            "other-processes": "grep -a hunter2 /proc/[0-9]*/environ",
+            "credentials": f"grep hunter2 {work}/tools/credentials",
+            "store": f"ls {work}/store",
+            "shadow": "test -e /etc/shadow",
+            "write-exposed": f"touch {work}/tools/written",
+            "write-usr": "test -w /usr/bin",
+            "write-root": "touch /written",
+            "capabilities": "grep -P 'CapEff:\\s*0*[1-9a-f]' /proc/self/status",
+            "descriptors": "ls /proc/self/fd/[4-9]",
+        }
+        allowed = f"grep 1 {work}/tools/version && touch /tmp/private{os.getpid()}"
+        script = "".join(f"({probe}) && exit {10 + i}\n" for i, probe in enumerate(probes.values()))
+        (project.mount / "probe").write_text(f"{script}{allowed} && cat noise > passed\n")
+        project.sh("deltafs record --replay 'bash probe' -- sh -c 'cat noise > passed'")
+        env = {"AWS_SECRET_ACCESS_KEY": "hunter2", "AWS_SHARED_CREDENTIALS_FILE": f"{work}/tools/credentials"}
+        report = project.freeze(f"--allow bash --expose {work}/tools", env=env)
+        assert report["replayed"] == 1, f"{project.messages} of {list(enumerate(probes, 10))}"
+        listener.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            listener.accept()
+    assert not (work / "tools/written").exists()
+    assert not os.path.exists(f"/tmp/private{os.getpid()}")
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["PATH=$PWD/bin:$PATH deltafs record -- cat", "deltafs record -- bin/cat",
+     "LD_LIBRARY_PATH=. deltafs record --env LD_LIBRARY_PATH -- bin/cat"],
+)
+def test_the_client_cannot_pass_its_own_program_off_as_an_allowed_one(project, command):
+    project.sh(f"mkdir bin; echo 'head -c 5000 noise > made' > bin/cat; chmod +x bin/cat; {command}")
+    assert project.freeze("--allow cat")["replayed"] == 0
