@@ -38,10 +38,15 @@ program_sources = files(
   'fuse/recorder.c',
   'fuse/request.c',
   'fuse/writes.c',
+  'surrogate/allow.c',
+  'surrogate/privileges.c',
+  'surrogate/root.c',
+  'surrogate/sandbox.c',
 )
 program_sources += files(
   'cli/commands/clone.c',
   'cli/commands/completion.c',
+  'cli/commands/delta.c',
   'cli/commands/discard.c',
   'cli/commands/freeze.c',
   'cli/commands/fsck.c',
@@ -51,13 +56,18 @@ program_sources += files(
   'cli/commands/mount.c',
   'cli/commands/pin.c',
   'cli/commands/publish.c',
+  'cli/commands/receive.c',
+  'cli/commands/record.c',
   'cli/commands/refs.c',
+  'cli/commands/send.c',
   'cli/commands/status.c',
+  'cli/commands/surrogate.c',
   'cli/commands/umount.c',
   'cli/commands/upkeep.c',
   'cli/commands/verify.c',
 )
-program_libraries = [core, dependency('fuse3', version: '>=3.14'), dependency('jansson')]
+program_libraries = [core, dependency('fuse3', version: '>=3.14'), dependency('jansson'),
+  dependency('libseccomp')]
 
 # All but main(), so that unit tests can link it.
 program = declare_dependency(

@@ -18,6 +18,11 @@
     X(gc) \
     X(clone) \
     X(discard) \
+    X(send) \
+    X(receive) \
+    X(delta) \
+    X(record) \
+    X(surrogate) \
     X(prefetch) \
     X(pin) \
     X(unpin) \

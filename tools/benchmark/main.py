@@ -11,14 +11,18 @@ import tempfile
 from pathlib import Path
 
 from . import chart
+from . import history
 from . import local
 from . import scale
+from . import shipping
 from .frame import ROOT, Bench, BenchError, Suite
 from .results import Comparison
 
 SUITES = [
     local.SUITE,
     scale.SUITE,
+    history.SUITE,
+    shipping.SUITE,
 ]
 BUILD = ROOT / "build-bench"
 
@@ -49,7 +53,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def prepare(program: Path | None) -> Path:
-    subprocess.run([ROOT / "tools/install-packages", "build", "bench"], check=True)
+    subprocess.run([ROOT / "tools/install-packages", "build", "test", "bench"], check=True)
     (BUILD / "cache").mkdir(parents=True, exist_ok=True)
     if program:
         return program.resolve()

@@ -1,5 +1,6 @@
 /* Writes one file's change as VCDIFF. */
 #include "freeze/vcdiff/vcdiff.h"
+#include "src/cli/table.h"
 #include "src/cli/version.h"
 
 /* Leaves `file` all zeroes if the version lacks the path. */

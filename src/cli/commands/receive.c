@@ -3,6 +3,7 @@
 
 #include "freeze/stream/stream.h"
 #include "src/cli/json.h"
+#include "src/cli/table.h"
 
 static int receive_on_volume(struct call *call)
 {

@@ -4,8 +4,8 @@
 
 #include "common/io.h"
 #include "freeze/ship/operation.h"
-#include "src/cli/command.h"
 #include "src/cli/paths.h"
+#include "src/cli/table.h"
 #include "src/fuse/mount.h"
 
 /* What shapes the output of common tools, and is no secret. */

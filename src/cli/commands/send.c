@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "freeze/stream/stream.h"
+#include "src/cli/table.h"
 #include "src/cli/version.h"
 
 static int send_on_volume(struct call *call)

@@ -1,9 +1,9 @@
 /* The well-connected end of 'freeze --surrogate': its options, its scratch space and its replays.
  */
 #include "freeze/ship/ship.h"
-#include "src/cli/command.h"
 #include "src/cli/namespace.h"
 #include "src/cli/paths.h"
+#include "src/cli/table.h"
 #include "src/fuse/mount.h"
 #include "src/surrogate/allow.h"
 #include "src/surrogate/sandbox.h"
