@@ -152,6 +152,11 @@ int volume_open(struct device *device, const struct volume_options *options, str
 
     TRY(volume_new(device, options, &volume));
     TRY(with_advice(load(volume, NULL, &replayed)));
+    if (options->accept) {
+        struct volume_info info;
+        volume_describe(volume, &info);
+        TRY(options->accept(options->context, &info));
+    }
     if (!volume->read_only)
         TRY(start_writing(volume, replayed));
     TRY(transaction_recover(volume));

@@ -32,6 +32,8 @@ struct volume_settings {
 #define VOLUME_DEFAULT_SETTINGS ((struct volume_settings){GiB, {HISTORY_SIZE, 256 * MiB}})
 #define VOLUME_SIZE_MIN (4 * MiB)
 
+struct volume_info;
+
 struct volume_options {
     struct access access;
     bool read_only;  /* the device is never written; recovery happens in memory */
@@ -41,6 +43,9 @@ struct volume_options {
      * which 0 selects. Fewer make recovery shorter and checkpoints more frequent.
      */
     uint32_t checkpoint_segments;
+    /* Optional: sees the volume before anything is written to it, and may refuse to open it. */
+    int (*accept)(void *context, const struct volume_info *info);
+    void *context;
 };
 
 enum device_content {

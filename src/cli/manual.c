@@ -64,7 +64,8 @@ static void print_topic(const struct topic *topic, FILE *out)
 
 void help_manual(FILE *out)
 {
-    fputs(".TH DELTAFS 1 \"\" \"deltafs " DELTAFS_VERSION "\" \"User Commands\"\n.nh\n.ad l\n",
+    fputs(".TH DELTAFS 1 \"\" \"deltafs " DELTAFS_VERSION
+          "\" \"User Commands\"\n.nr HY 0\n.nh\n.ad l\n",
           out);
     print_between(".SH NAME\ndeltafs \\- ", help_tagline, "\n", out);
     fputs(".SH SYNOPSIS\n\\fBdeltafs\\fR \\fICOMMAND\\fR [\\fIARGUMENTS\\fR]\n", out);

@@ -34,14 +34,14 @@ int control_ask_mount(const char *dir, struct control_address *address)
         return fail(EPERM, "%s: only the mount's owner and root may do this", shown(dir).text);
     if (size < 0 && errno == EROFS)
         return fail(EROFS, "%s shows the past; give the path in the present tree", shown(dir).text);
-    if (size < 0 && errno != EOPNOTSUPP && errno != ENODATA)
+    if ((size < 0 && errno != EOPNOTSUPP && errno != ENODATA) || stat(dir, &status) < 0)
         return fail_errno("%s", shown(dir).text);
     struct reader in = reader_of(span_of(value, size < 0 ? 0 : (size_t)size));
     address->id = read_u64(&in);
     address->device = read_u64(&in);
     read_string(&in, address->path, sizeof(address->path));
     /* An overlay on top of a mount passes the query on, but has a device of its own. */
-    if (in.failed || !address->id || stat(dir, &status) < 0 || status.st_dev != address->device)
+    if (in.failed || !address->id || status.st_dev != address->device)
         return fail(ENODEV, "%s is not in a DeltaFS mount", shown(dir).text);
     return 0;
 }

@@ -201,8 +201,7 @@ static void on_removexattr(fuse_req_t req, fuse_ino_t id, const char *name)
 
     if (rc == 0)
         rc = volume_removexattr(change.volume, &change.caller, id, name);
-    /* As on other filesystems, removing an ACL that is not there succeeds. */
-    request_reply(req, rc == -ENODATA && names_acl(name) ? 0 : rc);
+    request_reply(req, rc);
 }
 
 /* The kernel does not expect a change of data to change the mode, so it must be told. */

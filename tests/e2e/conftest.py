@@ -5,9 +5,14 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from harness import Deltafs, make_sample_tree
+from harness import Deltafs, isolate_mounts, make_sample_tree
 
 pytest_plugins = ["servers", "store_client"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_mounts():
+    isolate_mounts()
 
 
 @pytest.fixture

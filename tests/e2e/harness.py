@@ -4,6 +4,7 @@ DELTAFS_BUILD names the build directory (default: build). Every command has a ti
 daemon has a deadline after which it is killed, which frees a test that is stuck on its mount.
 """
 
+import ctypes
 import errno
 import hashlib
 import json
@@ -17,6 +18,7 @@ import signal
 import socket
 import stat
 import subprocess
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -90,9 +92,25 @@ def error_of(function, *arguments, **options):
     return failure.value.errno
 
 
+def isolate_mounts():
+    """Gives this process a mount namespace, so that no parallel test holds copies of its mounts.
+
+    /dev/fuse in it is as udev makes it on Debian. Containers often leave it to root alone.
+    """
+    new_mount_namespace = 0x20000
+    if ctypes.CDLL(None).unshare(new_mount_namespace) != 0:
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        sh(
+            f"""mount --make-rslave /; mount -t tmpfs fuse {scratch}
+            mknod -m 666 {scratch}/fuse c 10 229; mount --bind {scratch}/fuse /dev/fuse
+            umount {scratch}"""
+        )
+
+
 def mounts_below(directory):
     """Mount points at or below a directory, latest first."""
-    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
+    lines = Path("/proc/thread-self/mountinfo").read_bytes().splitlines()
     fields = (line.split()[4] for line in reversed(lines))
     names = (re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field) for field in fields)
     return [path for name in names if (path := Path(os.fsdecode(name))).is_relative_to(directory)]

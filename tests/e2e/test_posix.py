@@ -218,7 +218,7 @@ def test_only_members_of_the_group_keep_setgid_through_an_acl(shared):
     for group, mode in ((USER, 0o2775), (OTHER_USER, 0o775)):
         os.chown(shared / "hard", USER, group)
         os.chmod(shared / "hard", 0o2775)
-        run("setfacl", "-m", "u:7:rwx", shared / "hard", user=USER)
+        run("setfacl", "-m", f"u:{group}:rwx", shared / "hard", user=USER)
         assert stat.S_IMODE((shared / "hard").stat().st_mode) == mode
 
 

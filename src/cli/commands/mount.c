@@ -141,25 +141,35 @@ static int check_places(const struct mounting *mounting, const char *base)
                 shown(mounting->dir_word).text, shown(store).text);
 }
 
-static int open_volume(struct mounting *mounting, struct volume_info *info)
+static int accept_volume(void *context, const struct volume_info *info)
+{
+    TRY(check_base(context, &info->base));
+    TRY(check_size(context, info->fixed_size));
+    return check_places(context, info->base.pinned);
+}
+
+static int open_volume(struct mounting *mounting)
 {
     struct call *call = mounting->call;
-    const struct volume_options options = {call->access, mounting->flags.read_only, true};
+    const struct volume_options options = {.access = call->access,
+                                           .read_only = mounting->flags.read_only,
+                                           .background = true,
+                                           .accept = accept_volume,
+                                           .context = mounting};
 
     TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
-    volume_describe(mounting->volume, info);
-    TRY(check_base(mounting, &info->base));
-    TRY(check_size(mounting, info->fixed_size));
-    TRY(check_places(mounting, info->base.pinned));
     call->volume = mounting->volume;
     call->path = "";
     return call_flag(call, "at") ? call_view(call, "at", VERSION_NOW, &mounting->view) : 0;
 }
 
-static int apply_settings(struct mounting *mounting, const struct volume_settings *stored)
+static int apply_settings(struct mounting *mounting)
 {
-    struct volume_settings given = *stored;
+    struct volume_info info;
 
+    volume_describe(mounting->volume, &info);
+    const struct volume_settings *stored = &info.settings;
+    struct volume_settings given = *stored;
     TRY(setup_read_settings(mounting->call, &given));
     bool same = given.cache_limit == stored->cache_limit &&
                 given.history.kind == stored->history.kind &&
@@ -178,14 +188,12 @@ static void raise_descriptor_limit(void)
 
 static int start(struct mounting *mounting)
 {
-    struct volume_info info;
-
     raise_descriptor_limit();
     TRY(kernel_check_fuse());
     TRY(kernel_clear_stale(mounting->dir_word));
     TRY(make_directories(mounting));
     TRY(claim_volume(mounting));
-    TRY(open_volume(mounting, &info));
+    TRY(open_volume(mounting));
     const struct mount_options options = {.source = mounting->file.path,
                                           .kernel_flags = buf_string(&mounting->flags.kernel),
                                           .read_only = mounting->flags.read_only,
@@ -193,7 +201,7 @@ static int start(struct mounting *mounting)
     TRY(service_start(mounting->volume, mounting->dir, &options, &mounting->service));
     mounting->file.keep = true;
     mounting->existing_length = 0;
-    return apply_settings(mounting, &info.settings);
+    return apply_settings(mounting);
 }
 
 static int serve(struct mounting *mounting)
