@@ -17,7 +17,8 @@
 enum {
     WORKERS_MAX = 1024,
     POLL_NANOS = 60 * 1000, /* how long the listener looks for another request before it sleeps */
-    STALL_MILLIS = 2,       /* how long a request may keep the others waiting */
+    POLL_MISSES_MAX = 11,
+    STALL_MILLIS = 2, /* how long a request may keep the others waiting */
     RETIRE_MILLIS = 3000,
     REQUEST_SIZE_MAX = REQUEST_DATA_MAX + 4096,
     BUFFERS_SIZE = REQUEST_SIZE_MAX + REQUEST_DATA_MAX,
@@ -55,6 +56,8 @@ struct loop {
     atomic_bool watching;  /* the watchdog is awake */
     atomic_uint busy;      /* threads that are serving a request and not waiting */
     _Atomic uint64_t received;
+    unsigned poll_misses; /* the listener's, as is the next */
+    unsigned polls_to_skip;
 
     pthread_mutex_t lock;
     pthread_cond_t called;
@@ -166,25 +169,55 @@ static void end_loop(struct loop *loop)
     eventfd_write(loop->ended, 1);
 }
 
-/* Returns the size of the next request, or 0 at the end. Waking a thread costs more than polling.
- */
-static size_t receive(struct loop *loop, uint8_t *buffer)
+/* The size of a request if one is waiting, else 0. */
+static size_t try_receive(struct loop *loop, uint8_t *buffer)
 {
-    for (int64_t until = 0; !loop->stopping;) {
-        ssize_t size = read(loop->device, buffer, REQUEST_SIZE_MAX);
-        if (size > 0)
-            return (size_t)size;
-        if (size == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
-            if (errno != ENODEV && errno != ECONNABORTED)
-                report("cannot read /dev/fuse: %s", strerror(errno));
-            end_loop(loop);
-        } else if (!until) {
-            until = monotonic_nanos() + POLL_NANOS;
-        } else if (loop->busy + 1 >= loop->cores || monotonic_nanos() >= until) {
-            poll((struct pollfd[]){{loop->device, POLLIN}, {loop->ended, POLLIN}}, 2, -1);
-        }
+    ssize_t size = read(loop->device, buffer, REQUEST_SIZE_MAX);
+
+    if (size > 0)
+        return (size_t)size;
+    if (size == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
+        if (errno != ENODEV && errno != ECONNABORTED)
+            report("cannot read /dev/fuse: %s", strerror(errno));
+        end_loop(loop);
     }
     return 0;
+}
+
+/*
+ * A program's next request often follows within microseconds, and waking a thread takes longer. But
+ * on a busy machine polling only keeps that program from running, so each miss doubles a pause.
+ */
+static size_t poll_briefly(struct loop *loop, uint8_t *buffer)
+{
+    if (loop->polls_to_skip || loop->busy + 1 >= loop->cores) {
+        loop->polls_to_skip -= loop->polls_to_skip > 0;
+        return 0;
+    }
+    for (int64_t until = monotonic_nanos() + POLL_NANOS; monotonic_nanos() < until;) {
+        size_t size = try_receive(loop, buffer);
+        if (size) {
+            loop->poll_misses /= 2;
+            return size;
+        }
+    }
+    loop->poll_misses += loop->poll_misses < POLL_MISSES_MAX;
+    loop->polls_to_skip = (1U << loop->poll_misses) / 8;
+    return 0;
+}
+
+/* The size of the next request, or 0 at the end. */
+static size_t receive(struct loop *loop, uint8_t *buffer)
+{
+    size_t size = loop->stopping ? 0 : try_receive(loop, buffer);
+
+    if (!size)
+        size = poll_briefly(loop, buffer);
+    while (!size && !loop->stopping) {
+        poll((struct pollfd[]){{loop->device, POLLIN}, {loop->ended, POLLIN}}, 2, -1);
+        size = try_receive(loop, buffer);
+    }
+    return size;
 }
 
 static void serve(struct worker *worker, size_t size)
