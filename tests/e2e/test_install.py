@@ -162,6 +162,18 @@ def test_a_user_mounts_from_fstab(installed, base, work):
     installed.sh("mkdir mnt; mount mnt; grep hello mnt/hello.txt; deltafs umount mnt", user=USER)
 
 
+def test_a_bundle_replaces_the_systems_authorities(installed, deltafs, base, nginx):
+    deltafs("publish", base, f"file://{nginx.root}")
+    verify = f"deltafs verify {nginx.tls_url}"
+    assert "not trusted" in installed.sh(verify, status=1)
+    installed.sh(f"""
+        cp /etc/ssl/certs/ca-certificates.crt others.pem
+        cp {nginx.certificate} /usr/local/share/ca-certificates/test.crt
+        update-ca-certificates --hooksdir /nonexistent
+        {verify}""")
+    assert "not trusted" in installed.sh(f"AWS_CA_BUNDLE=others.pem {verify}", status=1)
+
+
 @pytest.fixture
 def cloned(machine, work):
     """An ordinary user has cloned the last commit, from a local URL, into ~/clone."""

@@ -60,6 +60,11 @@ def test_transient_faults_are_outlasted(connect, server, fault):
     assert server.objects == {"store/two": b"2", "store/three": b"3"}
 
 
+def test_an_error_that_is_cut_short_is_not_trusted(open_store, server):
+    server.inject(lambda request: faults.Reply(404, b"<Error><Code>NoSuchBucket", cut_at=9))
+    assert open_store("s3://test/store", server.env).get("one") == DATA
+
+
 def test_a_lasting_fault_ends_in_eio_after_backing_off(connect, server):
     server.inject(faults.error(503, "SlowDown", "Reduce your rate"), times=math.inf)
     store, start = connect(timeout=1.5), time.monotonic()

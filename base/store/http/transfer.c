@@ -271,7 +271,8 @@ static int conclude(struct transfer *transfer, CURLcode result)
     TRY(transfer->rc);
     read_headers(transfer);
     /* A server that refuses an upload may hang up before it has read all of it. */
-    if (result == CURLE_OK || transfer->enough || transfer->reply->status >= 400)
+    bool refused_upload = transfer->request->body.size && transfer->reply->status >= 400;
+    if (result == CURLE_OK || transfer->enough || refused_upload)
         return 0;
     if (fetch && !fetch->whole && fetch->done == fetch->size)
         return 0;
