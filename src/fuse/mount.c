@@ -26,10 +26,11 @@ static void keep_message(UNUSED enum fuse_log_level level, const char *format, v
 static void on_init(UNUSED void *context, struct fuse_conn_info *connection)
 {
     /* Locks stay with the kernel. Its writeback cache would hide who wrote what, and when. */
+    /* Not ASYNC_DIO: with it no signal, even SIGKILL, ends an O_DIRECT read that waits. */
     connection->want =
         connection->capable &
-        (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_READDIRPLUS | FUSE_CAP_POSIX_ACL |
-         FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA);
+        (FUSE_CAP_ASYNC_READ | FUSE_CAP_READDIRPLUS | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+         FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA);
     connection->max_write = REQUEST_DATA_MAX;
     connection->max_background = BACKGROUND_REQUESTS;
 }

@@ -77,7 +77,7 @@ def installed(machine):
 
 
 def assert_complete(machine):
-    assert "deltafs freeze" in machine.sh("MANWIDTH=200 man deltafs")
+    assert "deltafs mount" in machine.sh("MANWIDTH=200 man deltafs")
     assert "_deltafs" in machine.sh("""
         bash -c '. /usr/share/bash-completion/bash_completion; __load_completion deltafs
                  complete -p deltafs'""")
@@ -128,6 +128,7 @@ def localise(installed, deltafs, base, ceph, work):
     deltafs("publish", base, store, env=ceph.env)
     del installed.env["AWS_ENDPOINT_URL"]
     installed.sh(f"""
+        sed -i "/^root:/s|:/root:|:$HOME:|" /etc/passwd # mount(8) does not pass HOME on
         mkdir -p .aws mnt /var/lib/deltafs
         printf '[%s]\\nendpoint_url=%s\\naws_access_key_id=%s\\naws_secret_access_key=%s\\n' \\
             default http://127.0.0.1:1 a b images {ceph.endpoint} testkey testsecret \\
@@ -168,8 +169,8 @@ def test_a_bundle_replaces_the_systems_authorities(installed, deltafs, base, ngi
     assert "not trusted" in installed.sh(verify, status=1)
     installed.sh(f"""
         cp /etc/ssl/certs/ca-certificates.crt others.pem
-        cp {nginx.certificate} /usr/local/share/ca-certificates/test.crt
-        update-ca-certificates --hooksdir /nonexistent
+        tee -a /etc/ssl/certs/ca-certificates.crt < {nginx.certificate} \\
+            > "/etc/ssl/certs/$(openssl x509 -noout -hash -in {nginx.certificate}).0"
         {verify}""")
     assert "not trusted" in installed.sh(f"AWS_CA_BUNDLE=others.pem {verify}", status=1)
 

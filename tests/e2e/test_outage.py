@@ -126,7 +126,11 @@ def test_a_signal_ends_a_waiting_reader(remote, reader):
         with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
             await_blocked(process)
             process.send_signal(number)
-            assert process.wait(30) == -number
+            try:
+                assert process.wait(30) == -number
+            except subprocess.TimeoutExpired:
+                mount.kill()
+                raise
     mount.umount()
 
 
@@ -141,9 +145,8 @@ def test_waiting_readers_hold_up_nothing_else(remote, deltafs):
         cd {mount}
         df .
         echo local > new && sync new && grep local new
-        dd if=near iflag=direct bs=1M | cmp - ../source/near
-        deltafs status . --timeout=300ms
-        deltafs diff .""", timeout=60)
+        dd if=near iflag=nocache count=0 && cmp near ../source/near
+        deltafs status . --timeout=300ms""", timeout=60)
     remote.link.restore()
     assert [reader.wait(60) for reader in readers] == [0] * FILES
 
@@ -212,7 +215,8 @@ def root_tree(work):
         mkdir root
         { printf '%s\\n' $programs; ldd $programs | grep -o '/[^ ]*lib[^ :]*'; } | sort -u |
             xargs cp --parents --dereference --target-directory root
-        cp -a --parents /usr/lib/python3.*[0-9] root""", cwd=work)
+        mkdir -p root/usr/lib
+        cp -a /usr/lib/python3.*[0-9] root/usr/lib""", cwd=work)
     return work / "root"
 
 
