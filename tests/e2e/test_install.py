@@ -17,8 +17,6 @@ for top in usr etc var; do
     mkdir "$0/$top" "$0/$top.work"
     mount -t overlay overlay -o "lowerdir=/$top,upperdir=$0/$top,workdir=$0/$top.work" "/$top"
 done
-mknod -m 666 "$0/fuse" c 10 229 # as udev makes it, which a container lacks
-mount --bind "$0/fuse" /dev/fuse
 echo ready
 read -r _
 """
@@ -63,11 +61,8 @@ def machine(deltafs, work):
                  stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert answer_of(holder) == "ready"
         machine = Machine(holder.pid, work, env)
-        # The namespace starts with copies of other tests' mounts, which would keep them alive.
-        drop_mounts = "umount --all --lazy --no-canonicalize --types fuse.deltafs || true"
-        machine.sh(drop_mounts)
         yield machine
-        machine.sh(drop_mounts)
+        machine.sh("umount --all --lazy --no-canonicalize --types fuse.deltafs || true")
 
 
 @pytest.fixture
@@ -77,7 +72,7 @@ def installed(machine):
 
 
 def assert_complete(machine):
-    assert "deltafs mount" in machine.sh("MANWIDTH=200 man deltafs")
+    assert "deltafs freeze" in machine.sh("MANWIDTH=200 man deltafs")
     assert "_deltafs" in machine.sh("""
         bash -c '. /usr/share/bash-completion/bash_completion; __load_completion deltafs
                  complete -p deltafs'""")
