@@ -136,6 +136,17 @@ int kernel_check_fuse(void)
                 strerror(errno));
 }
 
+void kernel_set_read_ahead(dev_t device, uint64_t bytes)
+{
+    char path[64];
+
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(device),
+             minor(device));
+    SCOPED_FD int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0)
+        dprintf(fd, "%u", (unsigned)(bytes / KiB));
+}
+
 const char *kernel_mount_advice(void)
 {
     if (access("/usr/bin/fusermount3", X_OK) < 0 && access("/bin/fusermount3", X_OK) < 0)

@@ -31,5 +31,8 @@ int kernel_clear_stale(const char *dir);
 int kernel_check_fuse(void);
 /* What to try after fusermount3 has failed to mount. */
 const char *kernel_mount_advice(void);
+/* Raises the read-ahead of a mount that has been initialised. Only root can; others keep 128 KiB.
+ */
+void kernel_set_read_ahead(dev_t device, uint64_t bytes);
 /* With `lazy`, a busy mount is detached too. Without privileges this runs fusermount3. */
 int kernel_unmount(const char *dir, bool lazy);

@@ -35,12 +35,24 @@ static void on_init(UNUSED void *context, struct fuse_conn_info *connection)
     connection->max_background = BACKGROUND_REQUESTS;
 }
 
+/* A page fault reads this much around itself too, which over a network would be wasted. */
+static void tune_read_ahead(struct mount *mount)
+{
+    struct volume_info info;
+
+    volume_describe(mount->volume, &info);
+    if (!base_is_hashed(info.base.pinned))
+        kernel_set_read_ahead(mount->device, 2 * REQUEST_DATA_MAX);
+}
+
 static ssize_t send_reply(int fd, struct iovec *parts, int count, void *context)
 {
     struct mount *mount = context;
 
-    protocol_amend_reply(&mount->protocol, parts, count);
+    bool initialises = protocol_amend_reply(&mount->protocol, parts, count);
     ssize_t sent = writev(fd, parts, count);
+    if (sent >= 0 && initialises)
+        tune_read_ahead(mount);
     if (sent < 0 && errno == ENODEV)
         errno = ENOENT; /* the mount has ended, which libfuse need not print */
     return sent;

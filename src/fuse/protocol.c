@@ -67,14 +67,15 @@ struct span protocol_read_request(struct protocol *protocol, uint8_t *bytes, siz
     return span_of(bytes, size);
 }
 
-void protocol_amend_reply(struct protocol *protocol, struct iovec *parts, int count)
+bool protocol_amend_reply(struct protocol *protocol, struct iovec *parts, int count)
 {
     const struct fuse_out_header *header = parts[0].iov_base;
 
     if (!header->unique || header->unique != protocol->init_unique || count < 2)
-        return;
+        return false;
     ((struct fuse_init_out *)parts[1].iov_base)->flags |= protocol->granted;
     protocol->init_unique = 0;
+    return true;
 }
 
 void protocol_defer_interrupt(int device, const struct request_facts *facts)

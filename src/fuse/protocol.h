@@ -24,6 +24,7 @@ struct request_facts {
 /* Returns the request as libfuse expects it, within the same bytes. */
 struct span protocol_read_request(struct protocol *protocol, uint8_t *bytes, size_t size,
                                   struct request_facts *facts);
-void protocol_amend_reply(struct protocol *protocol, struct iovec *parts, int count);
+/* True for the reply to INIT. */
+bool protocol_amend_reply(struct protocol *protocol, struct iovec *parts, int count);
 /* Has the kernel repeat an INTERRUPT whose request is not known yet, if that is still waiting. */
 void protocol_defer_interrupt(int device, const struct request_facts *facts);
