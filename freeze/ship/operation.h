@@ -40,9 +40,9 @@ struct shown invocation_shown(const struct invocation *invocation);
 
 /* Loops over strings that each end with a NUL. */
 #define STRING_EACH(string, strings)                                                               \
-    for (const char *string = (const char *)(strings).data;                                        \
-         (size_t)(string - (const char *)(strings).data) < (strings).size;                         \
-         string += strlen(string) + 1)
+    for (const char *(string) = (const char *)(strings).data;                                      \
+         (size_t)((string) - (const char *)(strings).data) < (strings).size;                       \
+         (string) += strlen(string) + 1)
 
 struct operation {
     uint32_t id;

@@ -48,7 +48,8 @@ class Project:
         source = deltafs.work / "source"
         source.mkdir()
         (source / "main.c").write_text("extern int table[];\nint main(void) { return table[0]; }\n")
-        (source / "table.c").write_text(f"int table[] = {{0, {str(list(random_bytes(50_000)))[1:-1]}}};")
+        numbers = ", ".join(map(str, random_bytes(50_000)))
+        (source / "table.c").write_text(f"int table[] = {{{numbers}}};")
         (source / "sum.y").write_text(GRAMMAR)
         (source / "Makefile").write_text(MAKEFILE)
         (source / "noise").write_bytes(random_bytes(200_000, 1))
@@ -66,7 +67,8 @@ class Project:
         if surrogate.startswith("--"):
             surrogate = f"deltafs surrogate {surrogate}"
         view = listing(self.mount, ignore=())
-        result = self.deltafs("freeze", self.mount, "--json", "--surrogate", surrogate, *options, env=env)
+        words = ("freeze", self.mount, "--json", "--surrogate", surrogate, *options)
+        result = self.deltafs(*words, env=env)
         self.messages = result.stderr
         status = self.mount.status()
         assert (status["changed_inodes"], status["operations"]) == (0, [])
@@ -106,7 +108,8 @@ def test_a_repeatable_command_is_replayed(project, command):
 
 
 def test_each_make_sees_the_edits_and_times_before_it(project):
-    project.sh("deltafs record -- make; echo 'int more;' >> main.c; CFLAGS=-O1 deltafs record -- make")
+    project.sh("deltafs record -- make; echo 'int more;' >> main.c")
+    project.sh("CFLAGS=-O1 deltafs record -- make")
     project.mount.remount()
     first, second = project.mount.status()["operations"]
     assert (first["command"], first["directory"], first["status"]) == ("make", ".", 0)
@@ -133,7 +136,8 @@ def test_random_output_goes_by_value_alone_and_feeds_the_next_command(project):
 
 
 def test_an_unrecorded_writer_on_the_same_file(project):
-    script = "cat noise > shared; cat noise > own; until [ -e go ] || [ $HOME = /tmp ]; do sleep .01; done"
+    script = """cat noise > shared; cat noise > own
+        until [ -e go ] || [ $HOME = /tmp ]; do sleep 0.01; done"""
     with project.deltafs.start("record", "--", "sh", "-c", script, cwd=project.mount) as recorded:
         wait_until((project.mount / "own").exists)
         with (project.mount / "shared").open("ab") as file:
@@ -157,8 +161,8 @@ def test_commands_that_overlap_are_told_apart(project):
 def test_an_interactive_program_ships_its_script(project):
     editor = "read line; echo \"s/0/$line/g\" > edits.sed; sed -f edits.sed table.c > edited.c"
     replay = "sed s/0/7/g table.c > edited.c"
-    project.deltafs("record", "--replay", replay, "--", "sh", "-c", editor, cwd=project.mount, input="7\n")
-    project.deltafs("record", "--replay", "cp noise copy", "--", "cp", "./noise", "copy", cwd=project.mount)
+    project.sh(f"echo 7 | deltafs record --replay '{replay}' -- sh -c '{editor}'")
+    project.sh("deltafs record --replay 'cp  noise copy' -- dd if=noise of=copy")
     report = project.freeze("--allow sh,cp")
     assert counts(report) == (1, 0, 1)
     assert report["link_bytes"] < 3000
@@ -167,7 +171,8 @@ def test_an_interactive_program_ships_its_script(project):
 def test_record_keeps_the_status_and_leaves_secrets_out(project, deltafs):
     env = {"API_TOKEN": "hunter2", "FLAVOUR": "mint", "CFLAGS": "-O3"}
     script = "cat noise > $FLAVOUR; umask > mask; exit 3"
-    project.sh(f"umask 027; deltafs record --env FLAVOUR -- sh -c '{script}' || [ $? = 3 ]", env=env)
+    words = ("record", "--env", "FLAVOUR", "--", "sh", "-c", script)
+    deltafs(*words, cwd=project.mount, env=env, umask=0o027, status=3)
     (operation,) = project.mount.status()["operations"]
     assert {"FLAVOUR=mint", "CFLAGS=-O3"} <= set(operation["environment"])
     project.mount.remount()
@@ -181,7 +186,8 @@ def test_record_keeps_the_status_and_leaves_secrets_out(project, deltafs):
 
 def test_shipping_needs_no_history(deltafs, work):
     project = Project(deltafs, f"file://{work}/store", "--history", "off")
-    project.sh("echo 'int a;' >> table.c; deltafs record -- cc -c table.c; echo 'int b;' >> table.c")
+    project.sh("echo 'int a;' >> table.c; deltafs record -- cc -c table.c")
+    project.sh("echo 'int b;' >> table.c")
     deltafs("clean", project.mount)
     project.mount.remount()
     assert deltafs("snapshot", project.mount).stdout == ""
@@ -193,7 +199,8 @@ def test_shipping_needs_no_history(deltafs, work):
 def test_an_ordinary_user_on_both_sides(user_deltafs):
     project = Project(user_deltafs, f"file://{user_deltafs.work}/store")
     user_deltafs.sh(f"cd {project.mount}; deltafs record -- make")
-    report = user_deltafs.json("freeze", project.mount, "--surrogate", "deltafs surrogate --allow make")
+    surrogate = "deltafs surrogate --allow make"
+    report = user_deltafs.json("freeze", project.mount, "--surrogate", surrogate)
     assert counts(report["shipping"]) == (1, 0, 0)
 
 
@@ -263,21 +270,24 @@ def test_a_replay_that_fails_falls_back(project, work):
 def test_a_broken_protocol_stream_falls_back(project, work, pipeline):
     (work / "spoiler.py").write_text(SPOILER)
     project.sh("deltafs record -- cc -c table.c")
-    surrogate = pipeline.format(f"{sys.executable} {work}/spoiler.py", "deltafs surrogate --allow cc")
+    spoiler = f"{sys.executable} {work}/spoiler.py"
+    surrogate = pipeline.format(spoiler, "deltafs surrogate --allow cc")
     assert project.freeze(surrogate, "--timeout=2s")["fallback"]
 
 
 def test_a_surrogate_with_another_store_at_that_address_is_not_believed(project, work):
     run("cp", "-a", work / "store", work / "twin")
+    before = (work / "twin/refs/main").read_text()
     project.sh("deltafs record -- make")
     script = f"mount --bind {work}/twin {work}/store; exec deltafs surrogate --allow make"
-    assert "cannot find the surrogate's upload" in project.freeze(f"unshare -Urm sh -c '{script}'")["fallback"]
-    assert (work / "twin/refs/main").read_text() != (work / "store/refs/main").read_text()
+    report = project.freeze(f"unshare -Urm sh -c '{script}'")
+    assert "cannot find the surrogate's upload" in report["fallback"]
+    assert (work / "twin/refs/main").read_text() == before
 
 
 def test_a_directory_base_is_frozen_as_usual(deltafs, mount, work):
     deltafs("record", "--", "cp", "big.bin", "copy", cwd=mount)
-    result = deltafs("freeze", mount, "--to", f"file://{work}/store", "--surrogate", "deltafs surrogate")
+    result = deltafs("freeze", mount, f"--to=file://{work}/store", "--surrogate=deltafs surrogate")
     assert "the base is a directory" in result.stderr
     assert_same_tree(deltafs.mount(base=result.stdout.strip()), mount)
 
@@ -305,7 +315,10 @@ def test_the_sandbox_holds(project, work):
         script = "".join(f"({probe}) && exit {10 + i}\n" for i, probe in enumerate(probes.values()))
         (project.mount / "probe").write_text(f"{script}{allowed} && cat noise > passed\n")
         project.sh("deltafs record --replay 'bash probe' -- sh -c 'cat noise > passed'")
-        env = {"AWS_SECRET_ACCESS_KEY": "hunter2", "AWS_SHARED_CREDENTIALS_FILE": f"{work}/tools/credentials"}
+        env = {
+            "AWS_SECRET_ACCESS_KEY": "hunter2",
+            "AWS_SHARED_CREDENTIALS_FILE": f"{work}/tools/credentials",
+        }
         report = project.freeze(f"--allow bash --expose {work}/tools", env=env)
         assert report["replayed"] == 1, f"{project.messages} of {list(enumerate(probes, 10))}"
         listener.setblocking(False)
@@ -317,9 +330,13 @@ def test_the_sandbox_holds(project, work):
 
 @pytest.mark.parametrize(
     "command",
-    ["PATH=$PWD/bin:$PATH deltafs record -- cat", "deltafs record -- bin/cat",
-     "LD_LIBRARY_PATH=. deltafs record --env LD_LIBRARY_PATH -- bin/cat"],
+    [
+        "PATH=$PWD/bin:$PATH deltafs record -- cat",
+        "deltafs record -- bin/cat",
+        "LD_LIBRARY_PATH=bin deltafs record --env LD_LIBRARY_PATH -- cat noise > made",
+    ],
 )
 def test_the_client_cannot_pass_its_own_program_off_as_an_allowed_one(project, command):
-    project.sh(f"mkdir bin; echo 'head -c 5000 noise > made' > bin/cat; chmod +x bin/cat; {command}")
+    project.sh("mkdir bin; echo 'head -c 5000 noise > made' > bin/cat; chmod +x bin/cat")
+    project.sh(command)
     assert project.freeze("--allow cat")["replayed"] == 0

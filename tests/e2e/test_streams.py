@@ -49,12 +49,17 @@ def test_a_bad_stream_changes_nothing(deltafs, mount, base):
     stream = send(deltafs, mount)
     flipped = stream[:-100] + bytes([stream[-100] ^ 1]) + stream[-99:]
     before = target.status()["version"]
-    for bad, words in [(stream[:-1], b"cut off"), (flipped, b"damaged"), (b"x" * 99, b"not a stream")]:
-        assert words in deltafs("receive", target, input=bad, text=False, status=1).stderr
+
+    def refusal(data):
+        return deltafs("receive", target, input=data, text=False, status=1).stderr
+
+    assert b"cut off" in refusal(stream[:-1])
+    assert b"damaged" in refusal(flipped)
+    assert b"not a stream" in refusal(b"x" * 99)
     assert target.status()["version"] == before
     assert_same_tree(target, base)
     (target / "own").touch()
-    assert b"not in the state" in deltafs("receive", target, input=stream, text=False, status=1).stderr
+    assert b"not in the state" in refusal(stream)
 
 
 def test_a_disk_image_moves_in_shrinking_rounds_while_it_is_written(deltafs, address):

@@ -134,8 +134,9 @@ def freeze_bytes(site: Site, workload: Workload, shipped: bool) -> tuple[int, in
         result = json.loads(client.deltafs("freeze", mount, "--json", *options))
         moved = site.relayed_bytes() + sum(tap.stat().st_size for tap in taps.iterdir())
         if shipped:
-            check(not result["shipping"]["fallback"], f"{workload.name}: {result['shipping']}")
-            fate = next(key for key in ("replayed", "repaired", "by_value") if result["shipping"][key])
+            report = result["shipping"]
+            check(not report["fallback"], f"{workload.name}: {report}")
+            fate = next(key for key in ("replayed", "repaired", "by_value") if report[key])
         with site.near.fresh_mount(result["base"]) as fresh:
             check(describe(fresh) == view, f"the base that {workload.name} published")
     return outputs, moved, fate.replace("_", " ")
