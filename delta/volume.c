@@ -122,6 +122,8 @@ static int start_writing(struct volume *volume, bool replayed)
     struct anchor anchor = volume->anchor;
     WRITE_LOCKED(volume);
 
+    /* A killed process may have left its last anchor unsynced, and this one replaces the older. */
+    TRY(log_sync(log));
     log->cursor = anchor.cursor;
     if (anchor.window)
         slots_suspect_free(log);

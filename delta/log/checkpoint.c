@@ -145,6 +145,7 @@ int checkpoint_commit(struct volume *volume, const struct state *state)
     struct log *log = &volume->log;
     struct anchor anchor = volume->anchor;
 
+    slots_withhold(log);
     TRY(write_table(volume));
     TRY(write_root(volume, state, &anchor.root));
     TRY(flush_streams(log));

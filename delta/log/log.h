@@ -51,7 +51,8 @@ static inline bool slot_holds_cache(enum slot_kind kind)
 enum backing {
     BACKING_NONE,
     BACKING_SOME,
-    BACKING_FULL
+    BACKING_FULL,
+    BACKING_DOOMED /* some, which the host gets back after the next checkpoint */
 };
 
 struct __attribute__((packed)) slot {
@@ -86,7 +87,8 @@ struct log {
     uint32_t counts[SLOT_KINDS]; /* not of free slots */
     uint32_t cursor;             /* where the search for the next free slot starts */
     uint32_t backed_ahead;       /* so many of the next free slots are known to be reserved */
-    uint64_t first_id;           /* of the first segment after the checkpoint */
+    bool host_full;    /* the host refused space, and has not granted a whole reserve since */
+    uint64_t first_id; /* of the first segment after the checkpoint */
     uint64_t next_id;
     uint64_t generation;   /* of the anchor in force */
     uint64_t log_segments; /* started since the checkpoint */

@@ -105,6 +105,7 @@ static int back(struct log *log, uint32_t count)
             int rc = log->device->ops->reserve(log->device, slot_offset(first),
                                                slot_offset(slot - first));
             set_backing(log, first, slot, rc ? BACKING_SOME : BACKING_FULL);
+            log->host_full |= rc == -ENOSPC;
             TRY(rc);
         }
         log->backed_ahead = (uint32_t)max_u64(log->backed_ahead, done);
@@ -143,10 +144,31 @@ static bool give_back(struct log *log, uint64_t offset, uint64_t size)
 
 void slots_trim(struct log *log, uint32_t slot, uint32_t offset)
 {
-    if (log->fixed_slots)
+    /* On a full host, what is given back may never be had again. */
+    if (log->fixed_slots || (log->host_full && offset))
         return;
     bool gone = give_back(log, slot_offset(slot) + offset, SEGMENT_SIZE - offset) && offset == 0;
     set_backing(log, slot, slot + 1, gone ? BACKING_NONE : BACKING_SOME);
+}
+
+bool slots_secure(struct log *log, uint32_t slot)
+{
+    if (!log->host_full || log->slots.items[slot].backing == BACKING_FULL)
+        return true;
+    if (log->device->ops->reserve(log->device, slot_offset(slot), SEGMENT_SIZE) != 0)
+        return false;
+    set_backing(log, slot, slot + 1, BACKING_FULL);
+    return true;
+}
+
+void slots_withhold(struct log *log)
+{
+    for (uint32_t slot = 1; log->host_full && slot < log->slots.count; slot++) {
+        if (slots_kind(log, slot) == SLOT_RETIRED && !slots_secure(log, slot)) {
+            slots_set_kind(log, slot, SLOT_COLD);
+            set_backing(log, slot, slot + 1, BACKING_DOOMED);
+        }
+    }
 }
 
 uint32_t slots_restart(const struct log *log)
@@ -161,9 +183,12 @@ void slots_recycle(struct log *log)
         LOCKED(&log->lock);
         log->recycled++;
     }
-    for (uint32_t slot = 1; log->counts[SLOT_RETIRED] && slot < log->slots.count; slot++)
+    for (uint32_t slot = 1; slot < log->slots.count; slot++) {
         if (slots_kind(log, slot) == SLOT_RETIRED)
             slots_set_kind(log, slot, SLOT_FREE);
+        if (log->slots.items[slot].backing == BACKING_DOOMED)
+            slots_trim(log, slot, 0);
+    }
     log->cursor = slots_restart(log);
     log->backed_ahead = 0;
 }
@@ -203,8 +228,7 @@ void slots_settle(struct log *log, uint32_t keep)
         after = slots_next_free(log, after) + 1;
     log->backed_ahead = (uint32_t)min_u64(log->backed_ahead, keep);
     release_from(log, after);
-    if (!reserved)
-        back(log, keep);
+    log->host_full = !reserved && back(log, keep) != 0;
 }
 
 void slots_suspect_free(struct log *log)

@@ -24,6 +24,11 @@ int slots_take(struct log *log, enum slot_kind kind, uint32_t *slot);
 /* In a growing file, gives the host the part of a slot from `offset` on. */
 void slots_trim(struct log *log, uint32_t slot, uint32_t offset);
 
+/* On a full host, tries to get all of a used slot, without which freeing it would gain no room. */
+bool slots_secure(struct log *log, uint32_t slot);
+/* Keeps the retired slots that cannot be secured, empty, from blocking the order of free slots. */
+void slots_withhold(struct log *log);
+
 /* The cursor that a checkpoint written now will start from. */
 uint32_t slots_restart(const struct log *log);
 /* Frees the retired slots, once a checkpoint is durable. */

@@ -145,7 +145,9 @@ static int relieve(struct volume *volume, uint32_t wanted, bool desperate, bool 
     struct clean_aim aim = {UINT64_MAX, GARBAGE_WHEN_SHORT, .level = 1};
     uint32_t floor = space_floor(volume);
 
-    if (slots_ensure(log, floor - (log->fixed_slots ? 2 : 0)) != 0)
+    /* Events raise the floor as they are logged, but a desperate pass does not write them. */
+    uint64_t least = checkpoint_estimate(volume) - 2 * volume->chapters.pending.size;
+    if (slots_ensure(log, (uint32_t)min_u64(floor, least / USABLE_PER_SLOT + 1)) != 0)
         return full(volume);
     desperate |= slots_ensure(log, 2 * floor) != 0;
     if (log->fixed_slots) {

@@ -75,7 +75,7 @@ int victims_choose(struct log *log, const uint32_t *live, const struct clean_aim
             TRY(is_compressible(log, slot, &worth));
         if (live[slot] == 0)
             empty += SEGMENT_SIZE;
-        else if (worth)
+        else if (worth && slots_secure(log, slot))
             TRY(ARRAY_PUSH(victims,
                            (struct victim){slot, live[slot], score_of(log, slot, live[slot])}));
     }

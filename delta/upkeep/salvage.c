@@ -140,10 +140,46 @@ static int mend_counts(void *context, uint64_t ino)
     return draft_apply(draft);
 }
 
+static int see_entry(UNUSED void *context, UNUSED uint64_t dir, UNUSED const struct entry *entry)
+{
+    return 0;
+}
+
+static int record_place(void *context, const struct record *record)
+{
+    struct draft *draft = ((const struct mending *)context)->draft;
+    struct base_file file = {0};
+    struct summary summary;
+
+    if (record->kind == RECORD_OVERLAY && record->extent.kind == EXTENT_BASE)
+        file = record->extent.file;
+    if (record->kind == RECORD_INODE && summary_find(&draft->state, record->ino, &summary))
+        file = summary.under;
+    if (file.base != draft->state.base)
+        return 0;
+    /* A file that the base no longer has is for fsck to name. */
+    int rc =
+        places_record(draft->view.volume, &draft->state, file.base, file.ino, draft_records(draft));
+    return rc == -ENOMEM ? rc : draft_apply(draft);
+}
+
+/* A lost event may have been the one that said where a POSIX base has a file. A walk finds it. */
+static int mend_places(struct mending *mending, const struct state *state)
+{
+    SCOPED_BASE *base = NULL;
+    int rc = base_acquire(mending->draft->view.volume, state->base, &base);
+
+    if (rc || base->hashed)
+        return rc == -ENOMEM ? rc : 0;
+    rc = tree_walk(base->tree, ROOT_INO, see_entry, NULL);
+    return rc == -ENOMEM || rc == -EINTR ? rc : state_records(state, record_place, mending);
+}
+
 static int mend_tree(struct mending *mending)
 {
     SCOPED_STATE before = state_fork(&mending->draft->state);
 
+    TRY(mend_places(mending, &before));
     TRY(state_records(&before, mend_entry, mending));
     TRY(state_inodes(&before, mend_name, mending));
     return state_inodes(&before, mend_counts, mending);
