@@ -277,8 +277,7 @@ static void posix_close(struct tree *tree)
 {
     struct posix *posix = posix_of(tree);
 
-    shelf_clear(&posix->listings);
-    shelf_clear(&posix->handles);
+    posix_refresh(tree);
     if (posix->root)
         handle_let_go(posix->root);
     places_free(&posix->places);
@@ -353,13 +352,16 @@ int posix_reopen(struct tree *old, struct tree **tree)
     return open_over(fcntl(posix_root(old), F_DUPFD_CLOEXEC, 0), posix_of(old)->path, tree);
 }
 
+void posix_refresh(struct tree *tree)
+{
+    shelf_clear(&posix_of(tree)->listings);
+    shelf_clear(&posix_of(tree)->handles);
+}
+
 void posix_retire(struct tree *tree)
 {
-    struct posix *posix = posix_of(tree);
-
-    posix->retired = true;
-    shelf_clear(&posix->listings);
-    shelf_clear(&posix->handles);
+    posix_of(tree)->retired = true;
+    posix_refresh(tree);
 }
 
 bool posix_is(const struct tree *tree)

@@ -28,6 +28,8 @@ struct posix_place {
 int posix_open(const char *path, struct tree **tree);
 /* The same directory with no number known, even if a mount has covered its path since. */
 int posix_reopen(struct tree *old, struct tree **tree);
+/* Closes what it has cached, so that each file is next looked for at its path. */
+void posix_refresh(struct tree *tree);
 /* For a directory that is about to be rewritten: from now on the tree reads nothing, with EIO. */
 void posix_retire(struct tree *tree);
 /* Whether a tree is a POSIX base, as the functions here need. */

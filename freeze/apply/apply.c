@@ -228,6 +228,18 @@ static int refuse_snapshot(UNUSED void *context, const struct snapshot *snapshot
                 shown(snapshot->name).text);
 }
 
+/* Up to here the sites are to be left as they were found; from here on, as the volume shows them.
+ */
+static int update_sites(struct progress *progress, const struct survey *survey)
+{
+    for (size_t i = 0; i < progress->sites.count; i++) {
+        struct attr *attr = &progress->sites.items[i].attr;
+        if (survey_lists(survey, attr->ino))
+            TRY(tree_getattr(survey->to.tree, attr->ino, attr));
+    }
+    return 0;
+}
+
 static int prepare(struct applier *applier, const struct apply_options *options)
 {
     SCOPED_VIEW *now = NULL;
@@ -245,7 +257,7 @@ static int prepare(struct applier *applier, const struct apply_options *options)
     if (!options->drop_snapshots)
         TRY(snapshot_list(applier->volume, refuse_snapshot, NULL));
     int rc = fill_stages(applier, &check);
-    return rc ? undo_staging(applier, rc) : 0;
+    return rc ? undo_staging(applier, rc) : update_sites(&applier->progress, &check.survey);
 }
 
 int apply_volume(struct volume *volume, const struct apply_options *options,

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 
+#include "base/posix/posix.h"
 #include "common/hash.h"
 #include "common/text.h"
 #include "common/wait.h"
@@ -54,6 +55,7 @@ static int check_inode(void *context, uint64_t ino)
 
 int check_base_unchanged(struct check *check)
 {
+    posix_refresh(view_info(check->view)->base_tree);
     TRY(changes_inodes(check->changes, check_inode, check));
     return verdict(check);
 }

@@ -53,7 +53,7 @@ void spot_free(struct spot *spot)
 {
     close_scoped(&spot->dir);
     buf_free(&spot->dir_path);
-    *spot = (struct spot){spot->root, -1};
+    spot->dir = -1;
 }
 
 int owner_unlock(int fd, uint32_t permissions)

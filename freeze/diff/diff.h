@@ -35,12 +35,14 @@ struct patch_options {
     bool text; /* also compare files with NUL bytes line by line */
 };
 
-/*
- * A unified diff with git's headers, which `patch -p1` applies. `left_out` counts the changes that
- * it cannot hold: to binary files, files above PATCH_FILE_MAX, devices, FIFOs and sockets.
- */
+struct patch_result {
+    uint64_t left_out; /* changes to binary or special files, and to those above PATCH_FILE_MAX */
+    bool needs_git;    /* a file replaces a directory, or the reverse, which patch cannot do */
+};
+
+/* A unified diff with git's headers, for `patch -p1` or `git apply`. */
 int diff_patch(struct survey *survey, const struct patch_options *options, struct sink *out,
-               uint64_t *left_out);
+               struct patch_result *result);
 
 /* Whether a path is `top` or lies below it. All lies below "". */
 bool diff_covers(const char *top, const char *path);

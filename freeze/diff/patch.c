@@ -25,7 +25,7 @@ struct patcher {
     struct survey *survey;
     const struct patch_options *options;
     struct sink *out;
-    uint64_t *left_out;
+    struct patch_result *result;
     ARRAY(struct touched) touched;
     const char *prefix; /* of the directory that is being walked */
     struct buf text;
@@ -82,12 +82,13 @@ static int touch_name(void *context, uint64_t dir, const char *name)
     return touch(patcher, path);
 }
 
-static int find_occupant(struct tree *tree, const char *path, uint64_t *ino)
+static int find_occupant(struct tree *tree, const char *path, uint64_t *ino, bool *is_dir)
 {
     struct attr attr;
     int rc = tree_resolve(tree, path, &attr);
 
-    *ino = rc || S_ISDIR(attr.mode) ? 0 : attr.ino;
+    *is_dir = !rc && S_ISDIR(attr.mode);
+    *ino = rc || *is_dir ? 0 : attr.ino;
     return rc == -ENOENT || rc == -ENOTDIR ? 0 : rc;
 }
 
@@ -115,8 +116,11 @@ static int find_paths(struct patcher *patcher)
         TRY(wait_check());
         if (i && compare_touched(touched - 1, touched) == 0)
             continue;
-        TRY(find_occupant(survey->from.tree, touched->path, &touched->from));
-        TRY(find_occupant(survey->to.tree, touched->path, &touched->to));
+        bool was_dir;
+        bool is_dir;
+        TRY(find_occupant(survey->from.tree, touched->path, &touched->from, &was_dir));
+        TRY(find_occupant(survey->to.tree, touched->path, &touched->to, &is_dir));
+        patcher->result->needs_git |= was_dir != is_dir;
     }
     return 0;
 }
@@ -242,7 +246,7 @@ static int put_content(struct patcher *patcher, const struct version *from,
     rc = rc ? rc : load(patcher, patcher->survey->to.tree, &to->attr, &after);
     TRY(ignore_stop(rc));
     if (rc == STOP) {
-        ++*patcher->left_out;
+        patcher->result->left_out++;
         buf_printf(out, "Binary files ");
         put_label(out, "a/", from, " and ");
         put_label(out, "b/", to, " differ\n");
@@ -267,7 +271,7 @@ static int put_change(struct patcher *patcher, const struct version *from, const
     bool differs = true;
 
     if (!S_ISREG(mode) && !S_ISLNK(mode)) {
-        *patcher->left_out += !both || has_header;
+        patcher->result->left_out += !both || has_header;
         return 0;
     }
     if (both)
@@ -300,11 +304,11 @@ static int put_touched(struct patcher *patcher, const struct touched *touched)
 }
 
 int diff_patch(struct survey *survey, const struct patch_options *options, struct sink *out,
-               uint64_t *left_out)
+               struct patch_result *result)
 {
-    SCOPED(patcher_free) struct patcher patcher = {survey, options, out, left_out};
+    SCOPED(patcher_free) struct patcher patcher = {survey, options, out, result};
 
-    *left_out = 0;
+    *result = (struct patch_result){0};
     TRY(find_paths(&patcher));
     TRY(find_renames(&patcher));
     for (size_t i = 0; i < patcher.touched.count; i++)

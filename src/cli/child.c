@@ -64,14 +64,11 @@ static int await(pid_t pid, int *status)
     }
 }
 
-int child_run(char *const *program, int *status)
+int child_await(pid_t pid, int *status)
 {
     const struct sigaction passing = {.sa_sigaction = pass_on, .sa_flags = SA_SIGINFO};
     struct sigaction before[COUNT_OF(caught_signals)];
-    pid_t pid;
 
-    prctl(PR_SET_CHILD_SUBREAPER, 1);
-    TRY(start(program, NULL, &pid));
     running_child = pid;
     for (size_t i = 0; i < COUNT_OF(caught_signals); i++)
         sigaction(caught_signals[i], &passing, &before[i]);
@@ -80,6 +77,15 @@ int child_run(char *const *program, int *status)
     for (size_t i = 0; i < COUNT_OF(caught_signals); i++)
         sigaction(caught_signals[i], &before[i], NULL);
     return rc;
+}
+
+int child_run(char *const *program, int *status)
+{
+    pid_t pid;
+
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+    TRY(start(program, NULL, &pid));
+    return child_await(pid, status);
 }
 
 static void close_pipe(int (*ends)[2])

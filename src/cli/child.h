@@ -9,6 +9,8 @@
  * are passed on. It is killed if this thread dies, and its orphans become our children.
  */
 int child_run(char *const *program, int *status);
+/* The waiting alone, for a child that was forked elsewhere. */
+int child_await(pid_t pid, int *status);
 /* Starts "sh -c COMMAND" with pipes on its stdin and stdout. */
 int child_start_piped(const char *command, pid_t *pid, int *to_fd, int *from_fd);
 /* Gives a child a moment to exit, then terminates it, then kills it. */

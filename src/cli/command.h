@@ -108,6 +108,8 @@ struct call {
 int run_on_target(struct call *call);
 int run_on_path(struct call *call);
 int run_on_target_or_path(struct call *call);
+/* The same, but a volume file that lies in a mount is a PATH. */
+int run_on_path_or_target(struct call *call);
 
 enum subject_kind {
     SUBJECT_TARGET = 1,

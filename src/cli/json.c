@@ -37,3 +37,17 @@ int call_print_json(struct call *call, json_t *value)
     fprintf(call->out, "%s\n", text);
     return 0;
 }
+
+int call_print_json_array(struct call *call, size_t count, element_fn *make, void *context)
+{
+    fputc('[', call->out);
+    for (size_t i = 0; i < count && !ferror(call->out); i++) {
+        SCOPED_JSON *element = make(context, i);
+        SCOPED_FREE char *text = element ? json_dumps(element, JSON_ENCODE_ANY) : NULL;
+        if (!text)
+            return fail_memory();
+        fprintf(call->out, "\n  %s%s", text, i + 1 < count ? "," : "\n");
+    }
+    fputs("]\n", call->out);
+    return 0;
+}

@@ -13,22 +13,32 @@
     X(config) \
     X(publish) \
     X(freeze) \
+    X(export) \
     X(refs) \
     X(verify) \
     X(gc) \
     X(clone) \
+    X(diff) \
     X(discard) \
     X(send) \
     X(receive) \
     X(delta) \
     X(record) \
     X(surrogate) \
+    X(apply) \
+    X(try) \
+    X(atomic) \
     X(prefetch) \
     X(pin) \
     X(unpin) \
     X(clean) \
     X(fsck) \
     X(dump) \
+    X(log) \
+    X(cat) \
+    X(revert) \
+    X(snapshot) \
+    X(forget) \
     X(help) \
     X(completion) \
     /* end */

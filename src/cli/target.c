@@ -229,3 +229,12 @@ int run_on_target_or_path(struct call *call)
 {
     return call_on_volume(call, call->args.items[0], SUBJECT_TARGET | SUBJECT_PATH);
 }
+
+int run_on_path_or_target(struct call *call)
+{
+    struct place place;
+
+    if (find_place(call->args.items[0], SUBJECT_PATH, &place) == 0)
+        return run_on_path(call);
+    return run_on_target_or_path(call);
+}

@@ -1,6 +1,7 @@
 /* mount: checks all that it can first, and takes back what it made if the mount then fails. */
 #include <sys/resource.h>
 
+#include "src/cli/changes.h"
 #include "src/cli/daemon.h"
 #include "src/cli/mount_flags.h"
 #include "src/cli/paths.h"
@@ -158,6 +159,7 @@ static int open_volume(struct mounting *mounting)
                                            .context = mounting};
 
     TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
+    TRY(settle_interrupted_apply(mounting->volume, !mounting->flags.read_only));
     call->volume = mounting->volume;
     call->path = "";
     return call_flag(call, "at") ? call_view(call, "at", VERSION_NOW, &mounting->view) : 0;

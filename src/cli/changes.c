@@ -1,0 +1,64 @@
+#include "src/cli/changes.h"
+
+int comparison_open(struct volume *volume, uint64_t from, uint64_t to,
+                    struct comparison *comparison)
+{
+    TRY(view_open(volume, to, &comparison->to));
+    TRY(from == VERSION_BASE ? view_open_base(comparison->to, &comparison->from)
+                             : view_open(volume, from, &comparison->from));
+    TRY(view_changes(comparison->from, comparison->to, &comparison->changes));
+    return survey_take(comparison->changes, &comparison->survey);
+}
+
+void comparison_free(struct comparison *comparison)
+{
+    survey_free(&comparison->survey);
+    changes_close_scoped(&comparison->changes);
+    view_close_scoped(&comparison->from);
+    view_close_scoped(&comparison->to);
+}
+
+int differences_print(const struct differences *list, FILE *out)
+{
+    SCOPED_BUF line = {0};
+
+    for (size_t i = 0; i < list->count; i++) {
+        const struct difference *difference = &list->items[i];
+        buf_clear(&line);
+        buf_printf(&line, "%c ", difference->status);
+        if (difference->old_path) {
+            text_escape(&line, span_of_string(difference->old_path));
+            buf_printf(&line, " -> ");
+        }
+        text_escape(&line, span_of_string(*difference->path ? difference->path : "."));
+        fprintf(out, "%s\n", buf_string(&line));
+        TRY(buf_check(&line));
+    }
+    return 0;
+}
+
+static void report_conflict(UNUSED void *context, const char *path, const char *cause)
+{
+    report("conflict: %s: %s", shown(path).text, cause);
+}
+
+int apply_and_report(struct volume *volume, bool drop_snapshots, struct apply_result *result)
+{
+    TRY(apply_volume(volume, &(struct apply_options){drop_snapshots, report_conflict}, result));
+    losses_report(&result->losses);
+    return 0;
+}
+
+int settle_interrupted_apply(struct volume *volume, bool writable)
+{
+    SCOPED_VIEW *view = NULL;
+    struct apply_result result;
+
+    if (!writable)
+        return view_open(volume, VERSION_NOW, &view);
+    TRY(apply_recover(volume, &result));
+    if (result.resumed)
+        report("finished an apply that had been interrupted");
+    losses_report(&result.losses);
+    return 0;
+}

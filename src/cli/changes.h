@@ -1,0 +1,27 @@
+/* What diff, apply and try share: showing a volume's changes, and applying them. */
+#pragma once
+
+#include "freeze/apply.h"
+#include "freeze/diff/diff.h"
+#include "src/cli/command.h"
+
+/* The survey between two versions of a volume, with all that it stands on. */
+struct comparison {
+    struct view *from;
+    struct view *to;
+    struct changes *changes;
+    struct survey survey;
+};
+
+/* Here `from` as VERSION_BASE is the base under `to`. Free it also after a failure. */
+int comparison_open(struct volume *volume, uint64_t from, uint64_t to,
+                    struct comparison *comparison);
+void comparison_free(struct comparison *comparison);
+#define SCOPED_COMPARISON SCOPED(comparison_free) struct comparison
+
+/* Lines "A path", "M path", "D path" and "R old -> new". */
+int differences_print(const struct differences *list, FILE *out);
+/* Applies, and tells the user of conflicts and of what could not be kept. */
+int apply_and_report(struct volume *volume, bool drop_snapshots, struct apply_result *result);
+/* After an apply that was interrupted, finishes it, or fails if the volume is only read. */
+int settle_interrupted_apply(struct volume *volume, bool writable);

@@ -1,0 +1,168 @@
+#include <inttypes.h>
+
+#include "common/clock.h"
+#include "delta/edit.h"
+#include "src/cli/json.h"
+
+#define BURST_GAP (2 * NANOS_PER_SECOND)
+
+/* One event, or a burst of them on one file. */
+struct line {
+    struct event_info last;
+    enum event_kind kind; /* what it was in the main */
+    uint64_t events;
+    uint64_t bytes;
+};
+
+struct history {
+    struct call *call;
+    bool grouped;
+    ARRAY(struct line) lines; /* oldest first */
+};
+
+static void history_free(struct history *history)
+{
+    free(history->lines.items);
+}
+
+static bool changes_data(enum event_kind kind)
+{
+    return kind == EVENT_WRITE || kind == EVENT_PUNCH || kind == EVENT_COPY;
+}
+
+/* A save is a creation or a truncation, then writes. So a truncation starts a burst of its own. */
+static bool continues(const struct line *line, const struct event_info *event)
+{
+    return changes_data(event->kind) && event->ino == line->last.ino &&
+           event->time - line->last.time < BURST_GAP &&
+           (changes_data(line->kind) || line->kind == EVENT_CREATE || line->kind == EVENT_TRUNCATE);
+}
+
+static int add_event(void *context, const struct event_info *event)
+{
+    struct history *history = context;
+    uint64_t bytes = changes_data(event->kind) ? event->length : 0;
+
+    if (!history->grouped || !history->lines.count ||
+        !continues(&history->lines.items[history->lines.count - 1], event))
+        return ARRAY_PUSH(&history->lines, (struct line){*event, event->kind, 1, bytes});
+    struct line *line = &history->lines.items[history->lines.count - 1];
+    line->last = *event;
+    line->kind = line->kind == EVENT_CREATE ? EVENT_CREATE : EVENT_WRITE;
+    line->events++;
+    line->bytes += bytes;
+    return 0;
+}
+
+static const struct line *newest(const struct history *history, size_t index)
+{
+    return &history->lines.items[history->lines.count - 1 - index];
+}
+
+/* Where the file is now, or else in the base. False for one that only lived in between. */
+static bool find_path(struct call *call, uint64_t ino, struct buf *path)
+{
+    struct tree *base;
+
+    if (!ino || tree_path(volume_tree(call->volume), ino, path) == 0)
+        return true;
+    buf_clear(path);
+    return volume_base_tree(call->volume, &base) == 0 && tree_path(base, ino, path) == 0;
+}
+
+static json_t *line_as_json(void *context, size_t index)
+{
+    const struct history *history = context;
+    const struct event_info *event = &newest(history, index)->last;
+    SCOPED_BUF path = {0};
+    bool named = find_path(history->call, event->ino, &path);
+
+    return json_pack("{sI so ss so? sI sI}", "version", event->version, "time",
+                     json_time(event->time), "kind", event_kind_name(event->kind), "path",
+                     named ? json_text(buf_string(&path)) : NULL, "offset", event->offset, "length",
+                     event->length);
+}
+
+static void describe(const struct line *line, struct buf *out)
+{
+    if (line->events > 1)
+        buf_printf(out, "%s in %" PRIu64 " steps", shown_size(line->bytes).text, line->events);
+    else if (changes_data(line->kind))
+        buf_printf(out, "%s at %" PRIu64, shown_size(line->bytes).text, line->last.offset);
+    else if (line->kind == EVENT_TRUNCATE)
+        buf_printf(out, "to %s", shown_size(line->last.offset).text);
+}
+
+static int print_line(struct call *call, const struct line *line, int width)
+{
+    SCOPED_BUF path = {0};
+    SCOPED_BUF text = {0};
+
+    buf_printf(&text, "%*" PRIu64 "  %s  %-9s", width, line->last.version,
+               call_shown_time(call, line->last.time).text, event_kind_name(line->kind));
+    if (find_path(call, line->last.ino, &path) && path.size &&
+        strcmp(buf_string(&path), call->path) != 0) {
+        text_escape(&text, buf_span(&path));
+        buf_printf(&text, "  ");
+    }
+    describe(line, &text);
+    while (text.size && text.data[text.size - 1] == ' ')
+        text.size--;
+    fprintf(call->out, "%s\n", buf_string(&text));
+    return buf_check(&text);
+}
+
+static int explain_silence(struct call *call)
+{
+    SCOPED_VIEW *base = NULL;
+    struct attr attr;
+
+    TRY(view_open(call->volume, VERSION_BASE, &base));
+    int rc = tree_resolve(volume_tree(call->volume), call->path, &attr);
+    if (rc == -ENOENT || rc == -ENOTDIR)
+        rc = tree_resolve(view_tree(base), call->path, &attr);
+    if (rc == -ENOENT || rc == -ENOTDIR)
+        return fail(ENOENT, "%s does not exist, and the history knows nothing of it",
+                    shown(call->subject).text);
+    if (!rc && !call_flag(call, "json"))
+        report("the history holds no change to %s", shown(call->subject).text);
+    return rc;
+}
+
+static int log_here(struct call *call)
+{
+    bool json = call_flag(call, "json");
+    SCOPED(history_free) struct history history = {call, !json && !call_flag(call, "all")};
+    uint64_t count = UINT64_MAX;
+
+    TRY(call_count(call, "limit", &count));
+    TRY(history_log(call->volume, call->path, add_event, &history));
+    if (!history.lines.count)
+        TRY(explain_silence(call));
+    count = min_u64(count, history.lines.count);
+    if (json)
+        return call_print_json_array(call, count, line_as_json, &history);
+    int width = count ? snprintf(NULL, 0, "%" PRIu64, newest(&history, 0)->last.version) : 0;
+    for (size_t i = 0; i < count && !ferror(call->out); i++)
+        TRY(print_line(call, newest(&history, i), width));
+    return 0;
+}
+
+const struct command command_log = {
+    .name = "log",
+    .group = GROUP_HISTORY,
+    .summary = "list the versions of a file, a directory or the whole tree",
+    .usage = "PATH|TARGET [--all]",
+    .details = "Prints the version, the time and the kind of each change at or below PATH, newest "
+               "first. PATH need not exist any more, and its history goes on when an editor "
+               "replaces the file.\n"
+               "A burst of writes to one file is one line, with the version at its end. --all and "
+               "--json list every version.",
+    .example = "deltafs log /mnt/etc/hosts",
+    .options = OPTIONS({"all", NULL, "do not group bursts of writes", 'a'},
+                       {"limit", "N", "show only the newest N", 'n'}, OPTION_JSON, OPTIONS_ACCESS),
+    .min_args = 1,
+    .max_args = 1,
+    .run = run_on_path_or_target,
+    .on_volume = log_here,
+};
