@@ -25,7 +25,7 @@ from scenes import CHANGES, make_scene
 def changed_mount(program):
     base = make_scene(program)
     mount = program.mount(base=base)
-    program.sh(CHANGES, cwd=mount)
+    program.sh(f"cd {mount}; {CHANGES}")
     return base, mount
 
 
@@ -54,7 +54,7 @@ def test_while_mounted(deltafs):
 def test_unmounted_and_as_a_user(user_deltafs):
     base, mount = changed_mount(user_deltafs)
     script = "tar --sort=name --format=posix --pax-option=delete=[ac]time --xattrs -c . | cksum"
-    expected = user_deltafs.sh(script, cwd=mount)
+    expected = user_deltafs.sh(f"cd {mount}; {script}")
     mount.umount()
     assert user_deltafs.json("apply", mount.volume)["applied"]
     assert user_deltafs.sh(script, cwd=base) == expected

@@ -72,6 +72,11 @@ def test_log_groups_bursts(deltafs, mount):
     assert len(deltafs.json("log", mount.volume)) == 52
 
 
+def test_log_names_files_that_came_and_went(deltafs, mount):
+    sh("mkdir new; touch new/a new/b; rm -r new", cwd=mount)
+    assert {event["path"] for event in deltafs.json("log", mount)} == {"new", "new/a", "new/b"}
+
+
 def test_times(deltafs, mount):
     path = mount / "hello.txt"
     path.write_text("earlier")

@@ -1,10 +1,16 @@
 #include <inttypes.h>
 
 #include "common/clock.h"
-#include "delta/edit.h"
+#include "common/map.h"
+#include "common/wait.h"
+#include "delta/history.h"
 #include "src/cli/json.h"
 
 #define BURST_GAP (2 * NANOS_PER_SECOND)
+
+enum {
+    PAST_VIEWS_MAX = 32 /* that are opened to name files that are gone; each is a replay */
+};
 
 /* One event, or a burst of them on one file. */
 struct line {
@@ -18,11 +24,13 @@ struct history {
     struct call *call;
     bool grouped;
     ARRAY(struct line) lines; /* oldest first */
+    struct map paths;         /* by inode number, each with its NUL */
 };
 
 static void history_free(struct history *history)
 {
     free(history->lines.items);
+    map_free(&history->paths);
 }
 
 static bool changes_data(enum event_kind kind)
@@ -59,27 +67,70 @@ static const struct line *newest(const struct history *history, size_t index)
     return &history->lines.items[history->lines.count - 1 - index];
 }
 
-/* Where the file is now, or else in the base. False for one that only lived in between. */
-static bool find_path(struct call *call, uint64_t ino, struct buf *path)
+static struct span key_of(const struct line *line)
 {
-    struct tree *base;
+    return span_of(&line->last.ino, sizeof(line->last.ino));
+}
 
-    if (!ino || tree_path(volume_tree(call->volume), ino, path) == 0)
-        return true;
-    buf_clear(path);
-    return volume_base_tree(call->volume, &base) == 0 && tree_path(base, ino, path) == 0;
+/* NULL if it is not known. */
+static const char *path_of(const struct history *history, const struct line *line)
+{
+    struct span path;
+
+    if (!line->last.ino)
+        return "";
+    return map_get(&history->paths, key_of(line), &path) ? (const char *)path.data : NULL;
+}
+
+/* Of the newest `count` lines, those that have no path yet and whose file the view holds. */
+static int find_paths_at(struct history *history, size_t count, uint64_t version)
+{
+    SCOPED_VIEW *view = NULL;
+    SCOPED_BUF path = {0};
+
+    TRY(view_open(history->call->volume, version, &view));
+    for (size_t i = 0; i < count; i++) {
+        const struct line *line = newest(history, i);
+        buf_clear(&path);
+        if (path_of(history, line) || tree_path(view_tree(view), line->last.ino, &path))
+            continue;
+        buf_put_u8(&path, '\0');
+        TRY(buf_check(&path));
+        TRY(map_put(&history->paths, key_of(line), buf_span(&path)));
+    }
+    return wait_check();
+}
+
+/* A file goes by its present path, or by the one that it had when it was removed. */
+static int find_paths(struct history *history, size_t count)
+{
+    size_t views = 0;
+
+    TRY(find_paths_at(history, count, VERSION_NOW));
+    for (size_t i = 0; i < count && views < PAST_VIEWS_MAX; i++) {
+        const struct event_info *event = &newest(history, i)->last;
+        if (path_of(history, newest(history, i)))
+            continue;
+        /* Of a run of removals, the version before the first holds them all. */
+        while (i + 1 < count && event->kind == EVENT_UNLINK &&
+               newest(history, i + 1)->kind == EVENT_UNLINK)
+            event = &newest(history, ++i)->last;
+        int rc = find_paths_at(history, count, event->version - (event->kind == EVENT_UNLINK));
+        TRY(rc == -ERANGE ? 0 : rc);
+        views++;
+    }
+    return 0;
 }
 
 static json_t *line_as_json(void *context, size_t index)
 {
     const struct history *history = context;
     const struct event_info *event = &newest(history, index)->last;
-    SCOPED_BUF path = {0};
-    bool named = find_path(history->call, event->ino, &path);
+    const char *path = path_of(history, newest(history, index));
 
     return json_pack("{sI so ss so? sI sI}", "version", event->version, "time",
                      json_time(event->time), "kind", event_kind_name(event->kind), "path",
-                     named ? json_text(buf_string(&path)) : NULL, "offset", event->offset, "length",
+                     path ? json_text(path) : NULL, "offset", event->offset, "length",
                      event->length);
 }
 
@@ -93,16 +144,16 @@ static void describe(const struct line *line, struct buf *out)
         buf_printf(out, "to %s", shown_size(line->last.offset).text);
 }
 
-static int print_line(struct call *call, const struct line *line, int width)
+static int print_line(const struct history *history, const struct line *line, int width)
 {
-    SCOPED_BUF path = {0};
+    struct call *call = history->call;
+    const char *path = path_of(history, line);
     SCOPED_BUF text = {0};
 
     buf_printf(&text, "%*" PRIu64 "  %s  %-9s", width, line->last.version,
                call_shown_time(call, line->last.time).text, event_kind_name(line->kind));
-    if (find_path(call, line->last.ino, &path) && path.size &&
-        strcmp(buf_string(&path), call->path) != 0) {
-        text_escape(&text, buf_span(&path));
+    if (path && *path && strcmp(path, call->path) != 0) {
+        text_escape(&text, span_of_string(path));
         buf_printf(&text, "  ");
     }
     describe(line, &text);
@@ -140,11 +191,12 @@ static int log_here(struct call *call)
     if (!history.lines.count)
         TRY(explain_silence(call));
     count = min_u64(count, history.lines.count);
+    TRY(find_paths(&history, count));
     if (json)
         return call_print_json_array(call, count, line_as_json, &history);
     int width = count ? snprintf(NULL, 0, "%" PRIu64, newest(&history, 0)->last.version) : 0;
     for (size_t i = 0; i < count && !ferror(call->out); i++)
-        TRY(print_line(call, newest(&history, i), width));
+        TRY(print_line(&history, newest(&history, i), width));
     return 0;
 }
 
