@@ -2,5 +2,6 @@ subdir('support')
 cmocka = dependency('cmocka', required: false)
 if cmocka.found()
   subdir('unit')
+  subdir('volume')
 endif
 subdir('fuzz')

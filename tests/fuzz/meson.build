@@ -4,11 +4,15 @@ fuzz_targets = [
   'base_objects',
   'base_tree',
   'codecs',
-  's3',
+  'events',
   'journal',
+  's3',
   'ship',
   'stream',
+  'volume',
 ]
+# Functions that a target replaces with its own.
+fuzz_wraps = {'volume': ['base_open', 'checksum', 'compress_append']}
 
 if get_option('fuzz')
   fuzz_driver = 'libfuzzer.c'
@@ -21,8 +25,12 @@ fuzz_main = static_library('fuzz-main', 'fuzz.c', fuzz_driver,
   dependencies: core, build_by_default: false)
 
 foreach name : fuzz_targets
+  link_args = fuzz_link_args
+  foreach function : fuzz_wraps.get(name, [])
+    link_args += '-Wl,--wrap=' + function
+  endforeach
   program = executable('fuzz_' + name, 'fuzz_' + name + '.c',
-    link_whole: fuzz_main, link_args: fuzz_link_args,
+    link_whole: fuzz_main, link_args: link_args,
     dependencies: [support, core], build_by_default: get_option('fuzz'))
   if not get_option('fuzz')
     test('fuzz_' + name, program, suite: 'fuzz', timeout: 120)

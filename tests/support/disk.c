@@ -170,6 +170,8 @@ static int sync_pages(struct disk *disk)
     disk->counts.syncs++;
     for (size_t i = 0; rc == 0 && i < disk->risk_count; i++)
         settle(&disk->durable, &disk->risks[i]);
+    if (rc == 0)
+        disk->durable.length = disk->visible.length;
     drop_risks(disk);
     return rc;
 }
@@ -196,6 +198,8 @@ static int discard_pages(struct disk *disk, uint64_t offset, uint64_t size)
         pages_set(&disk->visible, at / DISK_PAGE, NULL);
         add_risk(disk, at, DISK_PAGE);
     }
+    if (end >= disk->visible.length)
+        disk->visible.length = min_u64(disk->visible.length, offset);
     return 0;
 }
 
@@ -216,7 +220,8 @@ static int disk_reserve(struct device *device, uint64_t offset, uint64_t size)
         if (pages_get(&disk->visible, at / DISK_PAGE))
             continue;
         pages_patch(&disk->visible, at, page_bytes(NULL), DISK_PAGE);
-        add_risk(disk, at, 0);
+        add_risk(disk, at, DISK_PAGE);
+        disk->risks[disk->risk_count - 1].start = DISK_PAGE; /* no byte changes */
     }
     return 0;
 }
@@ -432,6 +437,23 @@ void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t si
     }
 }
 
+uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes)
+{
+    LOCKED(&disk->lock);
+    uint8_t pair[2][DISK_PAGE];
+
+    for (uint64_t index = from / DISK_PAGE; index < disk->visible.count; index++) {
+        size_t skip = sub_floor(from, index * DISK_PAGE);
+        for (int i = 0; i < 2; i++)
+            memcpy(pair[i], page_bytes(pages_get(&disk->visible, index + i)), DISK_PAGE);
+        const uint8_t *start = (const uint8_t *)pair;
+        const uint8_t *found = memmem(start + skip, sizeof(pair) - skip, bytes.data, bytes.size);
+        if (found)
+            return index * DISK_PAGE + (uint64_t)(found - start);
+    }
+    return UINT64_MAX;
+}
+
 struct disk_counts disk_counts(struct disk *disk)
 {
     LOCKED(&disk->lock);
@@ -439,6 +461,7 @@ struct disk_counts disk_counts(struct disk *disk)
 
     counts.allocated = disk->visible.allocated * DISK_PAGE;
     counts.length = disk->visible.length;
+    counts.pages_at_risk = disk->risk_count;
     return counts;
 }
 

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "common/bytes.h"
 #include "delta/log/device.h"
 
 enum {
@@ -30,7 +31,8 @@ struct disk_counts {
     uint64_t syncs;
     uint64_t discards;
     uint64_t failures;
-    uint64_t allocated; /* bytes, now */
+    uint64_t pages_at_risk; /* changed since the last sync */
+    uint64_t allocated;     /* bytes, now */
     uint64_t length;
 };
 
@@ -73,6 +75,8 @@ bool disk_heal(struct disk *disk);
 void disk_set_room(struct disk *disk, uint64_t bytes);
 /* Changes bytes at rest, as decay does. */
 void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t size);
+/* Where some bytes first appear at or after `from`; UINT64_MAX if nowhere. */
+uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes);
 
 struct disk_counts disk_counts(struct disk *disk);
 /* The bytes written to the 128 KiB that start at `slot` * 128 KiB. */

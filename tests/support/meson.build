@@ -8,6 +8,7 @@ support_sources = files(
   'operation.c',
   'operation_draw.c',
   'pages.c',
+  'rig.c',
   'sample.c',
   'scratch.c',
   'session.c',

@@ -3,10 +3,13 @@
 
 #include "common/bytes.h"
 
+/* What each draw adds to the seed, so a test can skip ahead. */
+#define RANDOM_STRIDE UINT64_C(0x9e3779b97f4a7c15)
+
 /* SplitMix64. */
 static inline uint64_t next_random(uint64_t *seed)
 {
-    uint64_t mixed = *seed += UINT64_C(0x9e3779b97f4a7c15);
+    uint64_t mixed = *seed += RANDOM_STRIDE;
 
     mixed = (mixed ^ mixed >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
     mixed = (mixed ^ mixed >> 27) * UINT64_C(0x94d049bb133111eb);

@@ -1,0 +1,23 @@
+# The volume's promises, on a simulated disk. One cmocka program for each name, from test_NAME.c.
+volume_tests = {
+  'cache': [],
+  'damage': [],
+  'disk': [],
+  'faults': [],
+  'golden': [],
+  'history': [],
+  'model': files('model.c', 'model_handles.c', 'model_past.c'),
+  'power_cut': files('sweep.c'),
+  'space': [],
+  'threads': [],
+}
+
+steps = static_library('test-steps', 'step.c', dependencies: core, build_by_default: false)
+
+foreach name, sources : volume_tests
+  test('volume_' + name,
+    executable('test_' + name, 'test_' + name + '.c', sources,
+      link_with: steps, dependencies: [support, core, cmocka], build_by_default: false),
+    workdir: meson.project_source_root(),
+    suite: name == 'threads' ? ['volume', 'threads'] : 'volume', timeout: 600)
+endforeach
