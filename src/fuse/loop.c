@@ -1,6 +1,5 @@
 #include "src/fuse/loop.h"
 
-#include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -18,8 +17,9 @@ enum {
     WORKERS_MAX = 1024,
     POLL_NANOS = 60 * 1000, /* how long the listener looks for another request before it sleeps */
     POLL_MISSES_MAX = 11,
-    STALL_MILLIS = 2, /* how long a request may keep the others waiting */
+    STALL_MILLIS = 4, /* how long a request may keep the others waiting */
     RETIRE_MILLIS = 3000,
+    WAKE_SIGNAL = SIGURG, /* ends a read of the device; by default it is ignored */
     REQUEST_SIZE_MAX = REQUEST_DATA_MAX + 4096,
     BUFFERS_SIZE = REQUEST_SIZE_MAX + REQUEST_DATA_MAX,
 };
@@ -37,6 +37,7 @@ struct worker {
     struct waiter waiter;
     uint8_t *buffers; /* the request, then the room for its reply */
     struct request_facts facts;
+    atomic_bool reading;
     _Atomic uint64_t serving;     /* the request's number */
     _Atomic uint64_t interrupted; /* equal to it once its caller has had a signal */
     uint64_t next_signal_check;
@@ -44,7 +45,7 @@ struct worker {
 
 struct loop {
     int device;
-    int ended; /* an eventfd, which also wakes the listener to stop */
+    int ended; /* an eventfd */
     struct protocol *protocol;
     request_fn *serve;
     void *context;
@@ -169,55 +170,45 @@ static void end_loop(struct loop *loop)
     eventfd_write(loop->ended, 1);
 }
 
-/* The size of a request if one is waiting, else 0. */
-static size_t try_receive(struct loop *loop, uint8_t *buffer)
-{
-    ssize_t size = read(loop->device, buffer, REQUEST_SIZE_MAX);
-
-    if (size > 0)
-        return (size_t)size;
-    if (size == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
-        if (errno != ENODEV && errno != ECONNABORTED)
-            report("cannot read /dev/fuse: %s", strerror(errno));
-        end_loop(loop);
-    }
-    return 0;
-}
-
 /*
  * A program's next request often follows within microseconds, and waking a thread takes longer. But
  * on a busy machine polling only keeps that program from running, so each miss doubles a pause.
  */
-static size_t poll_briefly(struct loop *loop, uint8_t *buffer)
+static void poll_briefly(struct loop *loop)
 {
     if (loop->polls_to_skip || loop->busy + 1 >= loop->cores) {
         loop->polls_to_skip -= loop->polls_to_skip > 0;
-        return 0;
+        return;
     }
-    for (int64_t until = monotonic_nanos() + POLL_NANOS; monotonic_nanos() < until;) {
-        size_t size = try_receive(loop, buffer);
-        if (size) {
-            loop->poll_misses /= 2;
-            return size;
+    int64_t until = monotonic_nanos() + POLL_NANOS;
+    for (bool waited = false; monotonic_nanos() < until; waited = true) {
+        if (poll(&(struct pollfd){loop->device, POLLIN}, 1, 0) != 0) {
+            loop->poll_misses /= waited ? 2 : 1;
+            return;
         }
     }
     loop->poll_misses += loop->poll_misses < POLL_MISSES_MAX;
     loop->polls_to_skip = (1U << loop->poll_misses) / 8;
-    return 0;
 }
 
 /* The size of the next request, or 0 at the end. */
-static size_t receive(struct loop *loop, uint8_t *buffer)
+static size_t receive(struct worker *worker)
 {
-    size_t size = loop->stopping ? 0 : try_receive(loop, buffer);
+    struct loop *loop = worker->loop;
+    ssize_t size = 0;
 
-    if (!size)
-        size = poll_briefly(loop, buffer);
-    while (!size && !loop->stopping) {
-        poll((struct pollfd[]){{loop->device, POLLIN}, {loop->ended, POLLIN}}, 2, -1);
-        size = try_receive(loop, buffer);
+    poll_briefly(loop);
+    worker->reading = true;
+    while (size <= 0 && !loop->stopping) {
+        size = read(loop->device, worker->buffers, REQUEST_SIZE_MAX);
+        if (size > 0 || (size < 0 && (errno == EINTR || errno == ENOENT)))
+            continue;
+        if (errno != ENODEV && errno != ECONNABORTED)
+            report("cannot read /dev/fuse: %s", strerror(errno));
+        end_loop(loop);
     }
-    return size;
+    worker->reading = false;
+    return size > 0 ? (size_t)size : 0;
 }
 
 static void serve(struct worker *worker, size_t size)
@@ -263,13 +254,21 @@ static bool park(struct worker *worker)
     return called;
 }
 
+static void wake(UNUSED int number)
+{
+}
+
 static void *work(void *argument)
 {
     struct worker *worker = self = argument;
     struct loop *loop = worker->loop;
+    sigset_t waking;
 
+    sigemptyset(&waking);
+    sigaddset(&waking, WAKE_SIGNAL);
+    pthread_sigmask(SIG_UNBLOCK, &waking, NULL);
     wait_attach(&worker->waiter);
-    for (size_t size; (size = receive(loop, worker->buffers));) {
+    for (size_t size; (size = receive(worker));) {
         serve(worker, size);
         if (!take_listening(loop) && !park(worker))
             break;
@@ -358,7 +357,7 @@ int loop_start(int device, struct protocol *protocol, request_fn *serve_request,
 
     if (!made)
         return fail_memory();
-    if (ended < 0 || fcntl(device, F_SETFL, O_NONBLOCK) < 0)
+    if (ended < 0 || sigaction(WAKE_SIGNAL, &(struct sigaction){.sa_handler = wake}, NULL) < 0)
         return fail_errno("cannot serve the mount");
     made->device = device;
     made->ended = ended;
@@ -389,6 +388,9 @@ void loop_stop(struct loop *loop)
         pthread_mutex_lock(&loop->lock);
         bool used = worker->state != WORKER_UNUSED;
         pthread_mutex_unlock(&loop->lock);
+        /* Repeated, since a signal that arrives just before the read does not end it. */
+        for (; worker->reading; usleep(1000))
+            pthread_kill(worker->thread, WAKE_SIGNAL);
         if (used)
             pthread_join(worker->thread, NULL);
     }
