@@ -47,6 +47,9 @@ int io_write_at(int fd, uint64_t offset, const void *data, size_t size)
             TRY(resume("write"));
         else
             done += (size_t)step;
+        /* A signal shows as a short write once a pipe has taken some of the bytes. */
+        if (offset == at_position && done < size)
+            TRY(wait_check());
     }
     return 0;
 }

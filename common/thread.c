@@ -19,3 +19,24 @@ int thread_start(const char *name, void *(*run)(void *argument), void *argument,
     pthread_setname_np(*thread, name);
     return 0;
 }
+
+static void do_nothing(int number)
+{
+    (void)number;
+}
+
+/* SIGURG is ignored by default, so one from outside does no more than before. */
+void thread_allow_waking(void)
+{
+    sigset_t waking;
+
+    sigaction(SIGURG, &(struct sigaction){.sa_handler = do_nothing}, NULL);
+    sigemptyset(&waking);
+    sigaddset(&waking, SIGURG);
+    pthread_sigmask(SIG_UNBLOCK, &waking, NULL);
+}
+
+void thread_wake(pthread_t thread)
+{
+    pthread_kill(thread, SIGURG);
+}

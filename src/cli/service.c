@@ -1,10 +1,18 @@
 #include "src/cli/service.h"
 
 #include <stdatomic.h>
+#include <sys/queue.h>
 
+#include "common/clock.h"
+#include "common/thread.h"
 #include "src/cli/remote.h"
 #include "src/cli/version.h"
 #include "src/control/listener.h"
+
+struct running_call {
+    LIST_ENTRY(running_call) link;
+    pthread_t thread;
+};
 
 struct service {
     struct session_host host;
@@ -15,7 +23,7 @@ struct service {
     pthread_mutex_t lock;
     pthread_cond_t idle;
     /* All guarded by `lock`, as is setting `closing`. */
-    unsigned calls;
+    LIST_HEAD(, running_call) calls;
     ARRAY(int) watchers; /* channels that are told when the volume is free */
 };
 
@@ -44,24 +52,25 @@ static int add_watcher(struct service *service, int *channel)
     return 0;
 }
 
-static int begin_call(struct service *service)
+static int begin_call(struct service *service, struct running_call *call)
 {
     LOCKED(&service->lock);
     if (!is_mounted(service))
         return fail(ESHUTDOWN, "the volume is being unmounted");
-    service->calls++;
+    LIST_INSERT_HEAD(&service->calls, call, link);
     return 0;
 }
 
-static void end_call(struct service *service)
+static void end_call(struct service *service, struct running_call *call)
 {
     LOCKED(&service->lock);
-    if (--service->calls == 0)
-        pthread_cond_signal(&service->idle);
+    LIST_REMOVE(call, link);
+    pthread_cond_signal(&service->idle);
 }
 
 static int serve_request(struct service *service, int *channel, pid_t pid)
 {
+    struct running_call call = {.thread = pthread_self()};
     SCOPED_FRAME request = {0};
 
     TRY(channel_receive(*channel, &request));
@@ -69,9 +78,10 @@ static int serve_request(struct service *service, int *channel, pid_t pid)
         return add_watcher(service, channel);
     if (request.kind != FRAME_CALL)
         return fail(EPROTO, "the control channel carried something unexpected");
-    TRY(begin_call(service));
+    thread_allow_waking();
+    TRY(begin_call(service, &call));
     session_serve(&service->host, *channel, pid, &request);
-    end_call(service);
+    end_call(service, &call);
     return 0;
 }
 
@@ -99,13 +109,23 @@ static int start(struct service *service, const char *dir, struct mount_options 
     return mount_open(service->host.volume, dir, &options, &service->host.mount);
 }
 
+/* A call may be blocked on a pipe that its user no longer reads, so it is woken as well. */
+static void cancel_calls(struct service *service)
+{
+    struct running_call *call;
+
+    LOCKED(&service->lock);
+    service->closing = true;
+    while (!LIST_EMPTY(&service->calls)) {
+        LIST_FOREACH (call, &service->calls, link)
+            thread_wake(call->thread);
+        clock_wait(&service->idle, &service->lock, 1);
+    }
+}
+
 static void close_mount(struct service *service)
 {
-    pthread_mutex_lock(&service->lock);
-    service->closing = true;
-    while (service->calls)
-        pthread_cond_wait(&service->idle, &service->lock);
-    pthread_mutex_unlock(&service->lock);
+    cancel_calls(service);
     if (service->host.mount)
         mount_close(service->host.mount);
 }

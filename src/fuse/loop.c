@@ -19,7 +19,6 @@ enum {
     POLL_MISSES_MAX = 11,
     STALL_MILLIS = 4, /* how long a request may keep the others waiting */
     RETIRE_MILLIS = 3000,
-    WAKE_SIGNAL = SIGURG, /* ends a read of the device; by default it is ignored */
     REQUEST_SIZE_MAX = REQUEST_DATA_MAX + 4096,
     BUFFERS_SIZE = REQUEST_SIZE_MAX + REQUEST_DATA_MAX,
 };
@@ -254,19 +253,12 @@ static bool park(struct worker *worker)
     return called;
 }
 
-static void wake(UNUSED int number)
-{
-}
-
 static void *work(void *argument)
 {
     struct worker *worker = self = argument;
     struct loop *loop = worker->loop;
-    sigset_t waking;
 
-    sigemptyset(&waking);
-    sigaddset(&waking, WAKE_SIGNAL);
-    pthread_sigmask(SIG_UNBLOCK, &waking, NULL);
+    thread_allow_waking();
     wait_attach(&worker->waiter);
     for (size_t size; (size = receive(worker));) {
         serve(worker, size);
@@ -357,7 +349,7 @@ int loop_start(int device, struct protocol *protocol, request_fn *serve_request,
 
     if (!made)
         return fail_memory();
-    if (ended < 0 || sigaction(WAKE_SIGNAL, &(struct sigaction){.sa_handler = wake}, NULL) < 0)
+    if (ended < 0)
         return fail_errno("cannot serve the mount");
     made->device = device;
     made->ended = ended;
@@ -388,9 +380,8 @@ void loop_stop(struct loop *loop)
         pthread_mutex_lock(&loop->lock);
         bool used = worker->state != WORKER_UNUSED;
         pthread_mutex_unlock(&loop->lock);
-        /* Repeated, since a signal that arrives just before the read does not end it. */
         for (; worker->reading; usleep(1000))
-            pthread_kill(worker->thread, WAKE_SIGNAL);
+            thread_wake(worker->thread);
         if (used)
             pthread_join(worker->thread, NULL);
     }
