@@ -139,13 +139,16 @@ static int commit_switch(struct volume *volume, const struct state *frozen, uint
 int volume_switch(struct volume *volume, struct view *frozen, const struct base_address *base,
                   const struct access *access)
 {
+    struct access serving = *access;
     uint32_t number;
 
     {
         SCOPED_SHARED *head = states_head(&volume->states);
         number = catalog_next_base(&head->state);
     }
-    TRY(bases_add(volume, number, base->pinned, access, NULL));
+    /* How long readers wait is the mount's choice, not that of whoever froze it. */
+    serving.timeout_millis = volume->bases.access->access.timeout_millis;
+    TRY(bases_add(volume, number, base->pinned, &serving, NULL));
     TRY(commit_switch(volume, frozen->state, number, base));
     TRY(volume_sync(volume));
     bases_close_idle(&volume->bases, number);

@@ -234,6 +234,7 @@ static int run_call(struct session *session, struct frame *frame)
         return fail(EROFS, "%s is mounted read-only", shown(call->volume_name).text);
     if (!call->command->on_volume)
         return fail(EINVAL, "%s does not run in a mount's daemon", call->command->name);
+    call->access.timeout_millis = mount_options(call->mount)->timeout_millis;
     TRY(call_read_access(call, key_file));
     call->out = fdopen(frame->fds[0], "w");
     if (!call->out)

@@ -15,7 +15,8 @@ struct mount_options {
     struct view *view; /* shown read-only in place of the present, unless NULL; the caller's */
     /* Reads the names under .deltafs/at/. */
     int (*find_version)(struct volume *volume, const char *text, uint64_t *version);
-    uint64_t control_id; /* the control channel that commands are directed to */
+    uint64_t timeout_millis; /* for the commands that give none */
+    uint64_t control_id;     /* the control channel that commands are directed to */
 };
 
 /* Returns once the mount is in place. The volume stays the caller's, to close after the mount. */

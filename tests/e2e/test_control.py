@@ -7,6 +7,7 @@ import signal
 import subprocess
 
 import pytest
+from faulty_s3 import hang
 from harness import (
     MIB,
     OTHER_USER,
@@ -168,3 +169,13 @@ def test_unmounting_does_not_wait_for_a_stuck_command(deltafs, mount):
         mount.umount()
         assert b"during the command" in stuck.communicate()[1]
     assert stuck.returncode == 1
+
+
+def test_a_freeze_leaves_the_mount_its_own_timeout(deltafs, base, faulty_s3):
+    deltafs.env |= faulty_s3.env
+    deltafs("publish", base, "s3://test/store")
+    mount = deltafs.mount("--timeout", "300ms", base="s3://test/store")
+    (mount / "new").touch()
+    deltafs("freeze", mount, "--timeout", "1h")
+    faulty_s3.inject(hang, times=1000)
+    assert error_of((mount / "big.bin").read_bytes) == errno.EIO

@@ -199,7 +199,8 @@ static int start(struct mounting *mounting)
     const struct mount_options options = {.source = mounting->file.path,
                                           .kernel_flags = buf_string(&mounting->flags.kernel),
                                           .read_only = mounting->flags.read_only,
-                                          .view = mounting->view};
+                                          .view = mounting->view,
+                                          .timeout_millis = mounting->call->access.timeout_millis};
     TRY(service_start(mounting->volume, mounting->dir, &options, &mounting->service));
     mounting->file.keep = true;
     mounting->existing_length = 0;

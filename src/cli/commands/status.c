@@ -159,8 +159,8 @@ static int gather_operations(struct volume *volume, json_t *facts)
 
 static int gather_reach(struct call *call, json_t *facts)
 {
-    uint64_t timeout = call->access.timeout_millis;
-    int rc = volume_reach_base(call->volume, timeout ? timeout : REACH_MILLIS);
+    uint64_t timeout = call_flag(call, "timeout") ? call->access.timeout_millis : REACH_MILLIS;
+    int rc = volume_reach_base(call->volume, timeout);
 
     if (rc == -EINTR)
         return rc;
