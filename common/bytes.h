@@ -28,8 +28,7 @@ static inline struct span span_of_string(const char *string)
 /* Orders as memcmp does; a prefix comes first. */
 static inline int span_compare(struct span a, struct span b)
 {
-    size_t shared = min_u64(a.size, b.size);
-    int order = shared ? memcmp(a.data, b.data, shared) : 0;
+    int order = a.size && b.size ? memcmp(a.data, b.data, min_u64(a.size, b.size)) : 0;
 
     return order ? order : compare_u64(a.size, b.size);
 }

@@ -1,41 +1,50 @@
 #include "freeze/publish.h"
 
+#include "base/hashed/ahead.h"
+#include "base/hashed/memory_cache.h"
 #include "freeze/write/copy.h"
 
+#define HEAD_CACHE_SIZE (8 * MiB)
 /* With less room than this above a base's numbers, its successor starts again from the bottom. */
 #define NUMBERS_NEEDED (UINT64_C(1) << 40)
 
-/* The base that the ref names, if its numbers can be used again. */
-static int open_previous(struct writer *writer, const struct access *access,
-                         struct hashed **previous)
+/* Takes the numbers of the ref's base if it can, and the start-up profile that goes with them. */
+static int follow_head(struct copy *copy, struct hashed *head)
 {
+    TRY(hashed_load(head));
+    if (head->root.next_ino > INO_MAX - NUMBERS_NEEDED)
+        return 0;
+    copy->writer->root.next_ino = head->root.next_ino;
+    copy->previous = head;
+    return writer_copy_profile(copy->writer, head);
+}
+
+static int write_tree(struct copy *copy, const struct access *access)
+{
+    struct writer *writer = copy->writer;
+    SCOPED_MEMORY_CACHE *cache = NULL;
     SCOPED_HASHED *head = NULL;
 
-    if (hash_is_zero(&writer->head))
-        return 0;
-    TRY(hashed_open(writer->to.store, &writer->head, access, NULL, &head));
-    TRY(hashed_load(head));
-    if (head->root.next_ino <= INO_MAX - NUMBERS_NEEDED)
-        *previous = TAKE(head);
-    return 0;
+    if (!hash_is_zero(&writer->head)) {
+        TRY(memory_cache_create(HEAD_CACHE_SIZE, &cache));
+        TRY(hashed_open(writer->to.store, &writer->head, access, cache, &head));
+        ahead_enable(head->ahead);
+        TRY(copy_drop_previous(copy, follow_head(copy, head)));
+    } else if (hashed_of(copy->source)) {
+        copy->keep_numbers = true;
+        TRY(writer_copy_profile(writer, hashed_of(copy->source)));
+    }
+    return copy_tree(copy);
 }
 
 static int publish_once(struct tree *source, const char *to, const struct publish_options *options,
                         struct publish_result *result)
 {
     SCOPED_WRITER *writer = NULL;
-    SCOPED_HASHED *previous = NULL;
 
     TRY(writer_open(to, &options->access, options->message, NULL, &writer));
-    TRY(open_previous(writer, &options->access, &previous));
     TRY(writer_survey(writer, SIZE_MAX));
-
-    /* A start-up profile goes with the numbers, so a copy of a base to a new ref keeps both. */
-    struct hashed *numbering = previous ? previous : hashed_of(source);
-    struct copy copy = {writer, source, options->excludes, numbering && !previous, previous};
-    TRY(copy_tree(&copy));
-    if (numbering)
-        TRY(writer_copy_profile(writer, numbering));
+    TRY(write_tree(&(struct copy){writer, source, options->excludes}, &options->access));
     int rc = writer_commit(writer, NULL, result);
     if (rc == -EBUSY)
         return fail(EBUSY, "%s: publish again to replace that base; what was uploaded is reused",

@@ -166,6 +166,13 @@ int btree_scan(struct hashed *base, struct key_range range, record_fn *visit, vo
     return scan_node(base, &walk, base->root.top, (struct span){0});
 }
 
+int btree_scan_profile(struct hashed *base, record_fn *visit, void *context)
+{
+    struct record_key until = key_of_kind(PROFILE_INO + 1, RECORD_INODE);
+
+    return btree_scan(base, (struct key_range){.until = KEY_SPAN(until)}, visit, context);
+}
+
 typedef ARRAY(size_t) index_array;
 
 /* Chooses the children to enter, and brings them into the cache. */

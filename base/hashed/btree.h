@@ -26,6 +26,9 @@ int btree_scan(struct hashed *base, struct key_range range, record_fn *visit, vo
 /* ENODATA if there is no such record. */
 int btree_find(struct hashed *base, struct span key, record_fn *visit, void *context);
 
+/* Visits the records of the start-up profile. */
+int btree_scan_profile(struct hashed *base, record_fn *visit, void *context);
+
 /* A scan of many ranges, which fetches the children of each node together. */
 struct btree_walk {
     const struct key_range *ranges; /* ascending and disjoint; NULL for everything */

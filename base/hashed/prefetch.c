@@ -218,10 +218,8 @@ static void load_profile(struct job *job)
 {
     struct hashed *base = CONTAINER_OF(job, struct hashed, warm_jobs[0]);
     SCOPED_ARRAY struct batch batch = {.base = base, .use = CACHE_AHEAD, .in_background = true};
-    struct record_key until = key_of_kind(PROFILE_INO + 1, RECORD_INODE);
 
-    (void)btree_scan(base, (struct key_range){.until = KEY_SPAN(until)}, add_profile_record,
-                     &batch);
+    (void)btree_scan_profile(base, add_profile_record, &batch);
 }
 
 /* Leaves out nodes that hold nothing but the extents of one large file. */

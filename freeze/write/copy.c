@@ -55,16 +55,29 @@ static void copying_free(struct copying *copying)
     table_free(&copying->reused);
 }
 
+int copy_drop_previous(struct copy *copy, int rc)
+{
+    if (rc != -EIO)
+        return rc;
+    report("the ref's previous base cannot be read, so paths get new inode numbers: %s",
+           error_text(rc));
+    copy->previous = NULL;
+    return 0;
+}
+
 /* Sets `ino` if the previous base has a number for this entry that nothing else has taken. */
 static int reuse_number(struct copying *copying, const struct entry *entry, uint64_t *ino)
 {
     struct attr old;
-    int rc = copying->current.existed ? tree_lookup(&copying->copy->previous->tree,
-                                                    copying->current.numbers.ino, entry->name, &old)
-                                      : -ENOENT;
+    int rc = copying->current.existed && copying->copy->previous
+                 ? tree_lookup(&copying->copy->previous->tree, copying->current.numbers.ino,
+                               entry->name, &old)
+                 : -ENOENT;
 
+    if (rc == -ENOENT)
+        return 0;
     if (rc)
-        return rc == -ENOENT ? 0 : fail_in(rc, "the ref's previous base");
+        return copy_drop_previous(copying->copy, rc);
     if ((old.mode & S_IFMT) != entry->type || table_find(&copying->reused, old.ino))
         return 0;
     *ino = old.ino;
@@ -255,12 +268,9 @@ static int copy_listed_file(void *context, struct span item)
 
 int copy_tree(struct copy *copy)
 {
-    struct root *root = &copy->writer->root;
-    SCOPED(copying_free) struct copying copying = {copy, copy->writer};
+    SCOPED(copying_free)
+    struct copying copying = {copy, copy->writer, .next_ino = copy->writer->root.next_ino};
 
-    if (copy->previous)
-        root->next_ino = copy->previous->root.next_ino;
-    copying.next_ino = root->next_ino;
     TRY(list_directories(&copying));
     return spool_each_item(&copying.files, copy_listed_file, &copying);
 }

@@ -9,8 +9,8 @@
 enum {
     BATCH_SIZE = 896 * 1024, /* with one more object it stays within a MiB */
     BATCH_OBJECTS = 1024,
-    BATCHES_MAX = 32,
-    UPLOADS = 6,
+    BATCHES_MAX = 16,
+    UPLOADS = 5,
     PACK_TARGET = 8 << 20,
     PACK_ROOM = PACK_TARGET + (1 << 20),
 };

@@ -110,6 +110,7 @@ int sorter_drain(struct sorter *sorter, update_fn *visit, void *context)
     struct record_key last = {0};
 
     TRY(end_run(sorter));
+    buf_free(&sorter->pending);
     for (size_t i = sorter->runs.count; i--;)
         TRY(advance(sorter, i));
     while (sorter->runs.count) {

@@ -2,13 +2,15 @@
  */
 #include "freeze/write/stock.h"
 
+#include <malloc.h>
+
 #include "common/pool.h"
 #include "common/table.h"
 #include "common/text.h"
 #include "freeze/write/spool.h"
 
 enum {
-    INDEX_THREADS = 24
+    INDEX_THREADS = 16
 };
 
 struct cell {
@@ -226,5 +228,7 @@ int stock_load(struct stock *stock, struct store *store, const struct keys *keys
 
     TRY(store_list(store, PACK_PREFIX, list_pack, &loading));
     ARRAY_SORT(&loading.packs, newest_first);
-    return pool_each(INDEX_THREADS, min_u64(loading.packs.count, limit), load_index, &loading);
+    TRY(pool_each(INDEX_THREADS, min_u64(loading.packs.count, limit), load_index, &loading));
+    malloc_trim(0); /* or each of those threads' arenas keeps the room for an index */
+    return 0;
 }

@@ -153,13 +153,6 @@ int writer_inode(struct writer *writer, const struct attr *attr, struct tree *so
     return tree_xattrs(source, source_ino, put_xattr, &(struct xattr_copy){writer, attr->ino});
 }
 
-static int scan_profile(struct hashed *base, record_fn *visit, struct writer *writer)
-{
-    struct record_key until = key_of_kind(PROFILE_INO + 1, RECORD_INODE);
-
-    return btree_scan(base, (struct key_range){.until = KEY_SPAN(until)}, visit, writer);
-}
-
 static int copy_profile_record(void *writer, const struct record *record)
 {
     return writer_put(writer, key_of_number(PROFILE_INO, RECORD_PROFILE, record->number),
@@ -173,14 +166,14 @@ static int delete_profile_record(void *writer, const struct record *record)
 
 int writer_copy_profile(struct writer *writer, struct hashed *from)
 {
-    return scan_profile(from, copy_profile_record, writer);
+    return btree_scan_profile(from, copy_profile_record, writer);
 }
 
 int writer_set_profile(struct writer *writer, struct hashed *over, const struct read_range *reads,
                        size_t count)
 {
     if (over)
-        TRY(scan_profile(over, delete_profile_record, writer));
+        TRY(btree_scan_profile(over, delete_profile_record, writer));
     for (size_t done = 0; done < count; done += PROFILE_READS_MAX) {
         profile_encode(reads + done, min_u64(count - done, PROFILE_READS_MAX), &writer->value);
         TRY(put_checked(writer, key_of_number(PROFILE_INO, RECORD_PROFILE, done)));

@@ -71,6 +71,7 @@ static inline int publish_with(const char *directory, const char *store,
 {
     SCOPED_TREE *source = NULL;
 
+    *result = (struct publish_result){0};
     TRY(posix_open(directory, &source));
     return publish_tree(source, url_of(store).text, options, result);
 }

@@ -4,6 +4,7 @@ unit_tests = [
   'common',
   'fetch',
   'hunks',
+  'freeze',
   'map',
   'match',
   'metadata',

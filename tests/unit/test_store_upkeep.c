@@ -114,6 +114,16 @@ static void verify_names_only_the_files_that_are_lost(UNUSED void **state)
     assert_sound(result.base.pinned);
 }
 
+static void a_damaged_base_can_be_replaced(UNUSED void **state)
+{
+    sh("mkdir in; cd in; seq 1000 | xargs touch");
+    publish_plainly("in", "store");
+    sh("rm store/packs/*");
+    assert_sound(publish_plainly("in", "store").base.origin);
+    sh("rm store/roots/*");
+    assert_sound(publish_plainly("in", "store").base.origin);
+}
+
 /* Writes a directory's records, and leaves the commit to the caller. */
 static struct writer *begin_writing(const char *directory, const char *store)
 {
@@ -327,6 +337,7 @@ int main(void)
         memory_test(a_flipped_bit_is_an_error_and_never_data),
         memory_test(so_it_is_in_an_encrypted_store),
         memory_test(verify_names_only_the_files_that_are_lost),
+        memory_test(a_damaged_base_can_be_replaced),
         memory_test(verify_finds_records_that_form_no_tree),
         memory_test(gc_keeps_every_root_unless_told),
         memory_test(gc_removes_nothing_when_it_cannot_see),

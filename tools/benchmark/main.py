@@ -10,9 +10,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+from . import bases
 from . import chart
 from . import history
 from . import local
+from . import remote
 from . import scale
 from . import shipping
 from .frame import ROOT, Bench, BenchError, Suite
@@ -20,7 +22,9 @@ from .results import Comparison
 
 SUITES = [
     local.SUITE,
+    remote.SUITE,
     scale.SUITE,
+    bases.SUITE,
     history.SUITE,
     shipping.SUITE,
 ]
