@@ -129,6 +129,10 @@ static int take_if_whole(void *context, uint64_t base_offset, const struct objec
 
     if (base_offset < offer->range.start || base_offset + chunk->size > offer->range.end)
         return 0;
+    /* A short one is better cut again, together with what follows it. */
+    if (offer->base == offer->content->in_store && chunk->size < CHUNK_SIZE_MIN &&
+        ranges_overlap(offer->content->ranges, offset + chunk->size, 1))
+        return 0;
     TRY(cut_until(offer->content, offset));
     offer->content->position += chunk->size;
     return take_chunk(offer->content, offer->base, offset, chunk);
