@@ -17,6 +17,28 @@ bool base_is_hashed(const char *address)
     return end > address && strncmp(end, "://", 3) == 0;
 }
 
+void access_read_key(struct access *access)
+{
+    SCOPED_KEYS *keys = NULL;
+
+    access->has_key = keys_load(access, &keys) == 0 && keys;
+    if (access->has_key)
+        access->key = keys->master;
+}
+
+int access_inherit_key(struct access *access, struct tree *base)
+{
+    struct hashed *hashed = hashed_of(base);
+
+    if (!hashed || keys_are_given(access))
+        return 0;
+    TRY(hashed_load(hashed));
+    access->has_key = hashed->keys;
+    if (access->has_key)
+        access->key = hashed->keys->master;
+    return 0;
+}
+
 /* For a directory that is not there now: absolute, without trailing slashes. */
 static int make_absolute(const char *path, char normal[ADDRESS_MAX])
 {

@@ -18,7 +18,14 @@ struct access {
     char *const *environment; /* NAME=VALUE strings that end with NULL; NULL for the process's */
     const char *key_file;     /* NULL: DELTAFS_KEY_FILE from `environment`, else no key */
     uint64_t timeout_millis;  /* how long a store may make no progress; 0 for the default */
+    bool has_key;             /* `key` stands for the key file, which is not read again */
+    struct hash key;
 };
+
+/* Reads the key file now, since it may be a pipe, or gone later. A failure is left for its use. */
+void access_read_key(struct access *access);
+/* Gives an access with no key of its own the key of a base, if that is encrypted. */
+int access_inherit_key(struct access *access, struct tree *base);
 
 struct base_address {
     char origin[ADDRESS_MAX]; /* normalised as given: what a freeze advances, if it names a ref */

@@ -110,7 +110,9 @@ static int start_thread(struct pool *pool)
 int pool_submit(struct pool *pool, struct job *job)
 {
     LOCKED(&pool->lock);
-    if (pool->queued >= pool->idle && pool->started < pool->limit && !pool->cancelled)
+    if (pool->cancelled)
+        return fail(EINTR, "interrupted");
+    if (pool->queued >= pool->idle && pool->started < pool->limit)
         TRY(start_thread(pool));
     job->next = NULL;
     *(pool->first ? &pool->last->next : &pool->first) = job;

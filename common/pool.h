@@ -31,7 +31,7 @@ void pool_destroy(struct pool *pool);
 DEFINE_SCOPED(struct pool *, pool_destroy)
 #define SCOPED_POOL SCOPED(pool_destroy_scoped) struct pool
 
-/* On success the job will run. Both fail only if no thread can be started. */
+/* On success the job will run. Both fail only if the pool has no thread, or is being destroyed. */
 int pool_submit(struct pool *pool, struct job *job);
 int pool_start(struct pool *pool, struct task *task);
 /* The task's result. If this thread is cancelled first it is EINTR, and the task runs on. */

@@ -27,6 +27,7 @@ int call_read_access(struct call *call, char key_file[PATH_MAX])
     if (given && *given) {
         TRY(call_path(call, given, key_file));
         call->access.key_file = key_file;
+        access_read_key(&call->access);
     }
     return 0;
 }

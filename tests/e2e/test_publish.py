@@ -77,8 +77,12 @@ def test_a_wrong_key_is_a_clear_error(deltafs, base, work):
     assert listing(work / "store", ignore=("ino", "mtime")) == before
 
     mount = deltafs.mount("--key-file=key", base=store)
+    deltafs.sh(f"deltafs verify {store} --key-file <(cat key)")
+    (work / "key").unlink()
     (mount / "new").write_text("new\n")
     deltafs("freeze", mount)
+    deltafs("freeze", mount, f"--to={store}2")
+    assert "--key-file" in deltafs.fails("verify", f"{store}2")
     mount.umount()
     assert b"the key of" not in mount.volume.read_bytes()
     assert "wrong key" in deltafs.fails("mount", mount.volume, mount, "--key-file=wrong")

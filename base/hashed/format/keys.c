@@ -54,50 +54,51 @@ static void wipe(struct buf *secret)
     buf_free(secret);
 }
 
-int keys_load(const struct access *access, struct keys **keys)
+/* HKDF-Extract. */
+static int read_master(const char *path, struct hash *master)
 {
     SCOPED(wipe) struct buf file = {0};
-    const char *path = key_file_of(access);
-
-    *keys = NULL;
-    if (!path)
-        return 0;
     int rc = io_read_file(path, SECRET_SIZE_MAX, &file);
+
     if (rc)
         return fail(rc == -ENOMEM ? ENOMEM : ENOKEY, "key file: %s", error_text(rc));
     struct span secret = trim_if_text(buf_span(&file));
     if (secret.size < SECRET_SIZE_MIN)
         return fail(EKEYREJECTED,
-                    "the key in %s is shorter than %d bytes: make one with "
+                    "the key in %s is shorter than %d bytes: a new key is made with "
                     "\"head -c 32 /dev/urandom > FILE\"",
                     shown(path).text, SECRET_SIZE_MIN);
-    return keys_derive(secret, keys);
+    return hash_hmac(span_of_string("deltafs base 1"), secret, master);
 }
 
 /* HKDF-Expand, for one block. */
-static int expand(const struct hash *master, const char *info_and_counter, struct hash *out)
+static int expand(const struct keys *keys, const char *info_and_counter, struct hash *out)
 {
-    return hash_hmac(span_of(master, HASH_SIZE), span_of_string(info_and_counter), out);
+    return hash_hmac(span_of(&keys->master, HASH_SIZE), span_of_string(info_and_counter), out);
 }
 
-static void wipe_hash(struct hash *hash)
+bool keys_are_given(const struct access *access)
 {
-    OPENSSL_cleanse(hash, sizeof(*hash));
+    return (access && access->has_key) || key_file_of(access);
 }
 
-int keys_derive(struct span secret, struct keys **keys)
+int keys_load(const struct access *access, struct keys **keys)
 {
-    SCOPED(wipe_hash) struct hash master;
+    *keys = NULL;
+    if (!keys_are_given(access))
+        return 0;
     SCOPED_KEYS *made = malloc(sizeof(*made));
-
     if (!made)
         return fail_memory();
-    TRY(hash_hmac(span_of_string("deltafs base 1"), secret, &master));
-    TRY(expand(&master, "naming\1", &made->naming));
-    TRY(expand(&master, "sealing\1", &made->sealing));
-    TRY(expand(&master, "nonces\1", &made->nonces));
-    TRY(expand(&master, "cutting\1", &made->cutting));
-    TRY(expand(&master, "id\1", &made->id));
+    if (access && access->has_key)
+        made->master = access->key;
+    else
+        TRY(read_master(key_file_of(access), &made->master));
+    TRY(expand(made, "naming\1", &made->naming));
+    TRY(expand(made, "sealing\1", &made->sealing));
+    TRY(expand(made, "nonces\1", &made->nonces));
+    TRY(expand(made, "cutting\1", &made->cutting));
+    TRY(expand(made, "id\1", &made->id));
     *keys = TAKE(made);
     return 0;
 }

@@ -9,6 +9,7 @@ enum {
 };
 
 struct keys {
+    struct hash master;  /* the others are made from it */
     struct hash naming;  /* keys the hashes */
     struct hash sealing; /* AES-256-GCM */
     struct hash nonces;
@@ -18,7 +19,7 @@ struct keys {
 
 /* Reads the access's key file. With none, `keys` becomes NULL. */
 int keys_load(const struct access *access, struct keys **keys);
-int keys_derive(struct span secret, struct keys **keys);
+bool keys_are_given(const struct access *access);
 void keys_free(struct keys *keys);
 DEFINE_SCOPED(struct keys *, keys_free)
 #define SCOPED_KEYS SCOPED(keys_free_scoped) struct keys

@@ -16,6 +16,15 @@ static int print_shipped(struct call *call, const struct publish_result *result,
     return call_print_json(call, TAKE(facts));
 }
 
+/* What was encrypted stays so, wherever it is frozen to. */
+static int inherit_key(struct volume *volume, struct access *access)
+{
+    SCOPED_VIEW *view = NULL;
+
+    TRY(view_open(volume, VERSION_BASE, &view));
+    return access_inherit_key(access, view_info(view)->base_tree);
+}
+
 static int freeze(struct call *call)
 {
     struct freeze_options options = {.access = call->access,
@@ -29,6 +38,7 @@ static int freeze(struct call *call)
 
     if (options.to)
         TRY(call_check_store(call, options.to));
+    TRY(inherit_key(call->volume, &options.access));
     TRY(ships ? call_ship(call, &options, &result, &shipping)
               : freeze_volume(call->volume, &options, &result));
     int rc = operations_forget(call->volume, VERSION_NOW);
@@ -45,10 +55,8 @@ const struct command command_freeze = {
     .details =
         "Uploads the changed chunks, advances the ref that the volume came from, and prints the "
         "pinned address. A mount stays in use: writers go on, and open files and inode numbers "
-        "stay "
-        "valid. With --to another store, or from a directory as the base, it copies what that "
-        "store "
-        "lacks. The volume then follows the ref that it was frozen to.\n"
+        "stay valid. With --to another store, or from a directory as the base, it copies what "
+        "that store lacks. The volume then follows the ref that it was frozen to.\n"
         "If someone else has moved the ref, the freeze fails and the volume keeps its changes. "
         "Freeze --to a new ref, or use --force: the base that it replaces stays in the ref's "
         "history.\n"
