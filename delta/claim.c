@@ -176,9 +176,12 @@ void bulk_end(struct bulk *bulk)
         return;
     /* The change has happened, so a requester who gives up must not stop the telling. */
     struct waiter *waiter = wait_attach(NULL);
+    struct error last;
+    error_save_last(&last);
     int rc = volume->watcher ? tell_watcher(volume, TAKE(before), TAKE(after)) : 0;
     if (rc)
         report("the kernel may show stale files until the next mount: %s", error_text(rc));
     holds_release_orphans(volume);
     wait_attach(waiter);
+    error_raise(&last);
 }

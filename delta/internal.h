@@ -33,6 +33,7 @@ struct volume {
     struct profile profile;
     struct gate gate;
     _Atomic uint64_t next_ino;
+    atomic_uint forgets;         /* how often history has been rewritten */
     pthread_mutex_t upkeep_lock; /* held while history is compressed or rewritten */
 
     /* Guards the writer's side of the log, the fields below, and replacing the head state. */

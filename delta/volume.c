@@ -133,10 +133,14 @@ static int start_writing(struct volume *volume, bool replayed)
     }
     TRY(anchor_store(log, &anchor));
     volume->anchor = anchor;
-    if (replayed)
-        return space_checkpoint(volume);
-    space_settle(volume);
-    return 0;
+    if (!replayed) {
+        space_settle(volume);
+        return 0;
+    }
+    /* The window is now far behind, so with no room the first change tries the checkpoint again. */
+    log->first_id = anchor.first_id;
+    int rc = space_checkpoint(volume);
+    return rc == -ENOSPC ? 0 : rc;
 }
 
 static int with_advice(int rc)

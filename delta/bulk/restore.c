@@ -14,6 +14,45 @@
 #include "delta/internal.h"
 #include "delta/path.h"
 
+static int clear_overlay(void *records, struct span key, const struct span *now,
+                         UNUSED const struct span *then)
+{
+    struct record record;
+
+    if (!now || !record_of_entry(key, now, &record))
+        return 0;
+    record.extent.kind = EXTENT_NONE;
+    return put_record(records, &record);
+}
+
+static int put_former(void *records, struct span key, UNUSED const struct span *now,
+                      const struct span *then)
+{
+    struct record record;
+
+    if (!record_of_entry(key, then, &record) || (record.kind == RECORD_OVERLAY && !then))
+        return 0;
+    return put_record(records, &record);
+}
+
+/* Only what differs is logged, so undoing one write to a huge file takes as little as the write. */
+static int copy_summary(struct draft *draft, const struct state *source, uint64_t ino)
+{
+    const struct map *now = &draft->state.summaries;
+    struct buf *records = draft_records(draft);
+    struct summary summary;
+    struct key key;
+
+    if (!summary_find(source, ino, &summary)) {
+        put_drop(records, ino);
+        return draft_apply(draft);
+    }
+    TRY(map_compare(now, &source->summaries, key_prefix(&key, ino, RECORD_OVERLAY), clear_overlay,
+                    records));
+    TRY(map_compare(now, &source->summaries, key_inode_prefix(&key, ino), put_former, records));
+    return draft_apply(draft);
+}
+
 struct whole {
     struct draft *draft;
     const struct state *now;
@@ -23,21 +62,17 @@ struct whole {
 static int restore_inode(void *context, uint64_t ino)
 {
     const struct whole *whole = context;
-    struct buf *records = draft_records(whole->draft);
     struct summary now = {0}, then = {0};
     bool is_known = summary_find(whole->now, ino, &now);
     bool was_known = summary_find(whole->source, ino, &then);
 
     if (!is_known && !was_known)
         return 0;
-    if (was_known ? summary_is_linked(&then) : now.flags & SUMMARY_IN_BASE) {
-        put_drop(records, ino);
-        TRY(state_inode_records(whole->source, ino, put_record, records));
-    } else if (!is_known) {
-        put_removal(records, &then);
-    } else if (summary_is_linked(&now)) {
-        return draft_remove(whole->draft, ino);
-    }
+    if (was_known ? summary_is_linked(&then) : now.flags & SUMMARY_IN_BASE)
+        return copy_summary(whole->draft, whole->source, ino);
+    if (is_known)
+        return summary_is_linked(&now) ? draft_remove(whole->draft, ino) : 0;
+    put_removal(draft_records(whole->draft), &then);
     return draft_apply(whole->draft);
 }
 
@@ -346,15 +381,6 @@ static int restate_directory(struct restore *restore, struct summary *summary, u
     return draft_copy_xattrs(draft, summary, restore->source, ino);
 }
 
-static int copy_summary(struct restore *restore, uint64_t ino)
-{
-    struct buf *records = draft_records(restore->draft);
-
-    put_drop(records, ino);
-    TRY(state_inode_records(restore->source->state, ino, put_record, records));
-    return draft_apply(restore->draft);
-}
-
 static int restate(struct restore *restore, uint64_t ino, uint64_t target)
 {
     struct summary summary;
@@ -362,7 +388,7 @@ static int restate(struct restore *restore, uint64_t ino, uint64_t target)
     if (target == ino && !table_find(&restore->changed, ino))
         return 0;
     if (target == ino && restore->source->state->base == restore->now->state->base)
-        return copy_summary(restore, ino);
+        return copy_summary(restore->draft, restore->source->state, ino);
     TRY(view_summary(restore->source, ino, &summary));
     if (!S_ISDIR(summary.attr.mode))
         return restate_file(restore, &summary, target);
@@ -441,7 +467,7 @@ static int touch_directory(struct restore *restore, uint64_t ino, int subdirecto
     TRY(view_summary(&restore->draft->view, ino, &dir));
     TRY(is_back(restore, &dir, &back));
     if (back)
-        return copy_summary(restore, ino);
+        return copy_summary(restore->draft, restore->source->state, ino);
     dir.attr.nlink = (uint32_t)max_u64(2, dir.attr.nlink + (uint32_t)subdirectories);
     dir.attr.mtime = dir.attr.ctime = time_from_nanos(clock_wall());
     return draft_store(restore->draft, &dir);
@@ -540,6 +566,8 @@ int history_restore(struct volume *volume, struct view *source, const char *path
     if (!source->base->hashed && source->state->base != now->state->base &&
         source->state->version < catalog_floor(now->state) && !now->base->hashed)
         return fail(ERANGE, "that version is from before an apply, which has changed its base");
+    if (source->forgets != now->forgets)
+        return fail(EAGAIN, "a path was forgotten meanwhile; try again");
     draft_begin(&draft, volume, now->state);
     if (normal.size == 0 && source->state->base == now->state->base)
         TRY(restore_all(&draft, now->state, source->state));

@@ -137,11 +137,16 @@ static int add_target(struct aliaser *aliaser, const struct extent *alias)
 
 static int add_alias(struct window *window, const struct extent *alias)
 {
+    TRY(add_target(window->aliaser, alias));
+    return ARRAY_PUSH(&window->aliases, *alias);
+}
+
+static bool is_target(const struct aliaser *aliaser, const struct extent *range)
+{
     struct extent_cursor cursor;
 
-    TRY(add_target(window->aliaser, alias));
-    extent_seek(&cursor, &window->aliaser->targets, NO_PREFIX, alias->start, extent_end(alias));
-    return cursor.extent.length ? 0 : ARRAY_PUSH(&window->aliases, *alias);
+    extent_seek(&cursor, &aliaser->targets, NO_PREFIX, range->start, extent_end(range));
+    return cursor.extent.length > 0;
 }
 
 static int take_match(void *context, const struct match *match)
@@ -180,7 +185,8 @@ static int enter_aliases(struct window *window)
         return 0;
     SCOPED_MAP table = objects_copy(log);
     for (size_t i = 0; i < window->aliases.count; i++)
-        TRY(extent_put(&table, NO_PREFIX, &window->aliases.items[i], NULL));
+        if (!is_target(window->aliaser, &window->aliases.items[i]))
+            TRY(extent_put(&table, NO_PREFIX, &window->aliases.items[i], NULL));
     objects_replace(log, &table);
     volume->checkpoint.table_edited = true;
     return 0;

@@ -184,7 +184,7 @@ static int make_room(struct volume *volume)
 
     for (size_t i = 0; i < chapters->images.count; i++)
         size += chapters->images.items[i].blob.size;
-    return space_make_room(volume, &(struct demand){SLOT_COLD, size, 0, NEED_URGENT, true});
+    return space_make_room(volume, &(struct demand){SLOT_COLD, 2 * size, 0, NEED_URGENT, true});
 }
 
 int censor_history(struct volume *volume, const struct table *victims)

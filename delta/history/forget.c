@@ -3,6 +3,7 @@
  * written again without them, and then every segment is, since any may hold their bytes.
  */
 #include "common/text.h"
+#include "common/wait.h"
 #include "delta/bulk/restore.h"
 #include "delta/cache/cache.h"
 #include "delta/cache/pins.h"
@@ -97,7 +98,7 @@ static int pin_next(struct volume *volume, uint64_t *next, struct replay *replay
 }
 
 /* What has another name now is not forgotten: its present bytes are still wanted. */
-static int find_victims(struct volume *volume, const char *path, struct table *victims)
+static int find_victims(struct volume *volume, const char *path, struct table *victims, bool *known)
 {
     SCOPED_TABLE found = {0};
     SCOPED_VIEW *now = NULL;
@@ -116,8 +117,8 @@ static int find_victims(struct volume *volume, const char *path, struct table *v
         if (!alive)
             TRY(table_put(victims, cell->key, cell->value));
     }
-    return found.count ? 0
-                       : fail(ENOENT, "there is no /%s, and history holds none", shown(path).text);
+    *known = found.count > 0;
+    return 0;
 }
 
 static int remove_path(struct volume *volume, const char *path)
@@ -134,7 +135,7 @@ static int remove_path(struct volume *volume, const char *path)
     return draft_commit(&draft, EVENT_DISCARD);
 }
 
-static int censor(struct volume *volume, const char *path)
+static int censor(struct volume *volume, const char *path, bool *known)
 {
     SCOPED_BULK bulk = {0};
     SCOPED_TABLE victims = {0};
@@ -142,13 +143,16 @@ static int censor(struct volume *volume, const char *path)
 
     TRY(bulk_begin(volume, &bulk));
     TRY(remove_path(volume, path));
-    TRY(find_victims(volume, path, &victims));
+    TRY(find_victims(volume, path, &victims, known));
+    if (victims.count == 0)
+        return 0;
     WRITE_LOCKED(volume);
     TABLE_EACH (cell, &victims)
-        TRY(table_put(&volume->space.forgotten, cell->key, 0));
+        TRY(table_put(&volume->space.forgotten, cell->key, volume_head(volume)->version));
+    volume->forgets++;
     TRY(censor_history(volume, &victims));
     /* A version of its own sets the new state apart from the old ones that are still in use. */
-    volume->space.forgotten_version = volume_head(volume)->version + 1;
+
     return commit_event(volume,
                         &(struct commit){.info.kind = EVENT_NOTE, .urgent = true, .bulk = true});
 }
@@ -160,12 +164,13 @@ static int scrub(struct volume *volume)
     WRITE_LOCKED(volume);
 
     TRY(space_checkpoint(volume));
-    TRY(slots_wipe(&volume->log));
+    TRY(slots_wipe(&volume->log, true));
     everything.before_id = volume->log.next_id;
     TRY(cache_rewrite(volume->cache));
     for (bool more = true; more;) {
+        TRY(wait_check());
         TRY(space_clean(volume, &everything, &more));
-        TRY(slots_wipe(&volume->log));
+        TRY(slots_wipe(&volume->log, false));
     }
     for (uint32_t slot = 1; slot < volume->log.slots.count; slot++)
         if (slots_kind(&volume->log, slot) != SLOT_FREE &&
@@ -201,15 +206,22 @@ static int report_holders(struct volume *volume, const char *path, address_fn *v
 int history_forget(struct volume *volume, const char *path, address_fn *visit, void *context)
 {
     SCOPED_BUF normal = {0};
+    bool known;
 
     TRY(path_normalise(path, &normal));
     if (normal.size == 0)
         return fail(EINVAL, "the whole tree cannot be forgotten; make a new volume instead");
     {
         LOCKED(&volume->upkeep_lock);
-        TRY(censor(volume, buf_string(&normal)));
+        TRY(censor(volume, buf_string(&normal), &known));
+        /* Also for a path that history no longer names: its bytes may lie in the garbage. */
         TRY(pins_renew(volume));
         TRY(scrub(volume));
     }
+    if (!known)
+        return fail(
+            ENOENT,
+            "there is no /%s, and history holds none; whatever was deleted earlier is now wiped",
+            shown(buf_string(&normal)).text);
     return report_holders(volume, buf_string(&normal), visit, context);
 }

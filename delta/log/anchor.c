@@ -109,13 +109,13 @@ int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *
     uint8_t block[RECORD_SIZE];
     unsigned copies = 0;
 
-    TRY(log->device->ops->read(log->device, 0, block, sizeof(block)));
+    TRY(log_read_around(log, 0, block, sizeof(block)));
     bool marked = anchor_has_magic(span_of(block, sizeof(block)));
     bool whole = decode_block(block, &first, &candidate);
     TRY(check_support(log, &first, for_writing));
     *anchor = (struct anchor){0};
     for (uint64_t index = 1; index <= 2 * (uint64_t)RING_MAX; index++) {
-        TRY(log->device->ops->read(log->device, index * LOG_BLOCK, block, sizeof(block)));
+        TRY(log_read_around(log, index * LOG_BLOCK, block, sizeof(block)));
         if (!decode_block(block, &header, &candidate) || (whole && header.salt != first.salt))
             continue;
         if (candidate.generation > anchor->generation) {

@@ -85,10 +85,9 @@ static bool is_moving(const struct pass *pass, const struct extent *extent)
 }
 
 /* In order of address, which keeps together what was written together. */
-static int move(struct pass *pass, int level)
+static int move(struct pass *pass, const struct map *before, int level)
 {
     struct log *log = &pass->volume->log;
-    SCOPED_MAP before = map_copy(&pass->table);
     SCOPED_COLD_WRITER writer = {log, &pass->table, level};
     SCOPED_OBJECT_READER reader = {.log = log};
     SCOPED_FREE uint8_t *bytes = malloc(OBJECT_MAX);
@@ -97,7 +96,7 @@ static int move(struct pass *pass, int level)
 
     if (!bytes)
         return fail_memory();
-    EXTENT_EACH (&cursor, &before, NO_PREFIX, 0, EXTENT_END) {
+    EXTENT_EACH (&cursor, before, NO_PREFIX, 0, EXTENT_END) {
         const struct extent *extent = &cursor.extent;
         if (!is_moving(pass, extent))
             continue;
@@ -111,6 +110,25 @@ static int move(struct pass *pass, int level)
             TRY(rc ? rc : cold_add(&writer, extent->start, span_of(bytes, extent->length)));
     }
     return cold_finish(&writer);
+}
+
+/* After a failure nothing has moved, and the segments that were filled meanwhile are empty. */
+static int move_or_undo(struct pass *pass, int level)
+{
+    struct log *log = &pass->volume->log;
+    SCOPED_MAP before = map_copy(&pass->table);
+    uint64_t first_id = log->next_id;
+    struct error cause;
+
+    error_save(&cause, move(pass, &before, level));
+    if (cause.code == 0)
+        return 0;
+
+    TRY(stream_seal(log, SLOT_COLD));
+    for (uint32_t slot = 1; slot < log->slots.count; slot++)
+        if (slots_kind(log, slot) == SLOT_COLD && log->slots.items[slot].id >= first_id)
+            slots_set_kind(log, slot, SLOT_RETIRED);
+    return error_raise(&cause);
 }
 
 /* Old tables and roots count as dead: the checkpoint that frees these slots writes new ones. */
@@ -146,7 +164,7 @@ int cleaner_pass(struct volume *volume, const struct clean_aim *aim, bool *more)
     TRY(checkpoint_prepare(volume, volume_head(volume), true));
     TRY(sweep(&pass));
     TRY(pick(&pass, &bounded, more));
-    TRY(move(&pass, aim->level));
+    TRY(move_or_undo(&pass, aim->level));
     uint32_t moved = retire(&pass, first_new_id);
     TRY(checkpoint_commit(volume, volume_head(volume)));
     *more = *more && (slots_used(log) < used || (moved && aim->before_id));

@@ -73,11 +73,14 @@ int cold_finish(struct cold_writer *writer)
 
 int cold_gather(struct cold_writer *writer, uint64_t address, struct span data)
 {
-    bool first_twin = address >= ADDRESS_TWIN && writer->pieces.count &&
-                      writer->pieces.items[0].start < ADDRESS_TWIN;
+    bool first_twin = address >= ADDRESS_TWIN && !writer->at_twins;
 
     if (first_twin || writer->plain.size + data.size > OBJECT_MAX)
         TRY(cold_finish(writer));
+    /* The second copies of metadata must not share a block with the first. */
+    if (first_twin)
+        stream_pad(writer->log, SLOT_COLD);
+    writer->at_twins |= first_twin;
     TRY(ARRAY_PUSH(&writer->pieces, (struct range){address, address + data.size}));
     buf_put(&writer->plain, data.data, data.size);
     return 0;

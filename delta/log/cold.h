@@ -14,6 +14,7 @@ struct cold_writer {
     ARRAY(struct range) pieces;
     struct buf plain;
     struct buf packed;
+    bool at_twins;
 };
 
 #define SCOPED_COLD_WRITER SCOPED(cold_writer_free) struct cold_writer

@@ -23,13 +23,16 @@ static int make_room(struct volume *volume, const struct commit *commit, bool lo
     struct demand demand = {SLOT_LOG, .urgency = commit->urgent ? NEED_URGENT : NEED_NORMAL};
 
     demand.kept = commit->data.size;
+    demand.records = event;
     if (logged) {
         /* An event is never split, so it may waste as much as its size. */
         demand.bytes = commit->data.size + 2 * event;
     } else {
         demand.stream = SLOT_COLD;
-        demand.bytes = 2 * event;
-        demand.checkpoint = true;
+        /* Records compress well. One that frees space may count on it, and on the margin. */
+        demand.bytes = commit->urgent ? event : 4 * event;
+        demand.records = 0;
+        demand.checkpoint = !commit->urgent;
     }
     return space_make_room(volume, &demand);
 }

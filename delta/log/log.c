@@ -1,5 +1,7 @@
 #include "delta/log/log.h"
 
+#include <inttypes.h>
+
 #include "common/wait.h"
 
 void log_init(struct log *log, struct device *device)
@@ -39,6 +41,43 @@ int log_fail(struct log *log, int rc)
 {
     LOCKED(&log->sync_lock);
     return fail_locked(log, rc);
+}
+
+/* Two places, since either may be the bad one. */
+static bool device_answers(struct device *device)
+{
+    uint8_t byte;
+
+    return device->ops->read(device, 0, &byte, 1) == 0 ||
+           device->ops->read(device, SEGMENT_SIZE / 2, &byte, 1) == 0;
+}
+
+int log_read(struct log *log, uint64_t offset, void *out, size_t size)
+{
+    struct device *device = log->device;
+    int rc = device->ops->read(device, offset, out, size);
+
+    if (rc != -EIO || !device_answers(device))
+        return rc;
+    rc = device->ops->read(device, offset, out, size);
+    return rc == -EIO ? fail(EUCLEAN, "%s, near byte %" PRIu64, error_text(rc), offset) : rc;
+}
+
+int log_read_around(struct log *log, uint64_t offset, void *out, size_t size)
+{
+    int rc = log_read(log, offset, out, size);
+
+    if (rc != -EUCLEAN)
+        return rc;
+    for (size_t done = 0, step; done < size; done += step) {
+        step = min_u64(size - done, LOG_BLOCK);
+        rc = log_read(log, offset + done, (uint8_t *)out + done, step);
+        if (rc == -EUCLEAN)
+            memset((uint8_t *)out + done, 0, step);
+        else
+            TRY(rc);
+    }
+    return 0;
 }
 
 int log_write(struct log *log, uint64_t offset, const void *data, size_t size)

@@ -139,6 +139,10 @@ void log_free(struct log *log);
 int log_check(struct log *log);
 /* Stops all later writes because of `rc`, and returns the error that they will get. */
 int log_fail(struct log *log, int rc);
+/* A range that stays unreadable while the device still answers is damage: EUCLEAN. */
+int log_read(struct log *log, uint64_t offset, void *out, size_t size);
+/* The same, but unreadable blocks give zeroes. */
+int log_read_around(struct log *log, uint64_t offset, void *out, size_t size);
 int log_write(struct log *log, uint64_t offset, const void *data, size_t size);
 /* Needs no write lock. */
 int log_sync(struct log *log);

@@ -10,24 +10,29 @@ struct marking {
     const struct state *state;
 };
 
-static int mark_unless_forgotten(void *context, uint64_t ino)
+/* A view that was open during a forget does not keep what was forgotten. */
+static int mark_overlay(void *context, struct span key, const struct span *value,
+                        UNUSED const struct span *in_head)
 {
     const struct marking *marking = context;
+    struct record record;
 
-    if (table_find(&marking->volume->space.forgotten, ino))
+    if (!value || !record_of_entry(key, value, &record) || record.extent.kind != EXTENT_DATA)
         return 0;
-    return state_mark(marking->state, ino, marking->set);
+    const uint64_t *forgotten = table_find(&marking->volume->space.forgotten, record.ino);
+    if (forgotten && marking->state->version <= *forgotten)
+        return 0;
+    return ranges_add(marking->set, record.extent.at, record.extent.length);
 }
 
-/* A view that was open during a forget does not keep what was forgotten. */
+/* Only where it differs from the head, which is always marked. Most differ in a leaf or two. */
 static int mark_state(void *context, const struct state *state)
 {
     struct marking *marking = context;
 
     marking->state = state;
-    if (state->version < marking->volume->space.forgotten_version)
-        return state_inodes(state, mark_unless_forgotten, marking);
-    return state_mark(state, 0, marking->set);
+    return map_compare(&state->summaries, &volume_head(marking->volume)->summaries, NO_PREFIX,
+                       mark_overlay, marking);
 }
 
 static int mark_image(struct volume *volume, struct chapter *image, struct ranges *set)

@@ -52,16 +52,20 @@ static int skip_if_salvaging(const struct recovery *recovery, int rc)
     return 0;
 }
 
-/* A salvage falls back to earlier images, from which the journals may still lead on. */
+/* A salvage falls back to an earlier image that journals lead on from, or else to a part of one. */
 static int load_image(struct recovery *recovery)
 {
     const struct chapter_list *images = &recovery->volume->chapters.images;
+    uint64_t horizon = recovery->volume->chapters.horizon;
     int rc = 0;
 
-    for (size_t i = images->count; i--;) {
-        state_free(recovery->state);
-        *recovery->state = (struct state){0};
-        rc = image_load(&recovery->volume->log, &images->items[i], recovery->state);
+    for (size_t i = images->count; i-- && images->items[i].version >= horizon;) {
+        SCOPED_STATE state = {0};
+        rc = image_load(&recovery->volume->log, &images->items[i], &state);
+        if (rc == 0 || !recovery->state->base) {
+            state_free(recovery->state);
+            *recovery->state = state_fork(&state);
+        }
         if (rc == 0 || skip_if_salvaging(recovery, rc) != 0)
             return rc;
     }
@@ -107,6 +111,15 @@ static int replay_frame(struct recovery *recovery, const struct frame *frame, ui
     return chapters_add_event(&recovery->volume->chapters, &event);
 }
 
+/* What cannot be read may have been acknowledged, so only a salvage takes it for missing. */
+static int read_start(struct recovery *recovery, uint32_t slot, size_t size)
+{
+    struct log *log = &recovery->volume->log;
+
+    return (recovery->salvage ? log_read_around : log_read)(log, slot_offset(slot), recovery->bytes,
+                                                            size);
+}
+
 static void note_break(struct recovery *recovery, uint64_t offset)
 {
     if (recovery->intact)
@@ -119,7 +132,7 @@ static int read_segment(struct recovery *recovery, uint32_t slot, uint64_t id)
     struct log *log = &recovery->volume->log;
     struct frame frame;
 
-    TRY(log->device->ops->read(log->device, slot_offset(slot), recovery->bytes, SEGMENT_SIZE));
+    TRY(read_start(recovery, slot, SEGMENT_SIZE));
     for (uint32_t offset = 0; offset < SEGMENT_SIZE;) {
         if (!frame_decode(log, id, offset, span_of(recovery->bytes + offset, SEGMENT_SIZE - offset),
                           &frame)) {
@@ -158,7 +171,7 @@ static int read_slot(struct recovery *recovery, uint32_t slot, uint64_t id, unsi
     struct log *log = &recovery->volume->log;
     struct segment_head head;
 
-    TRY(log->device->ops->read(log->device, slot_offset(slot), recovery->bytes, HEAD_SIZE));
+    TRY(read_start(recovery, slot, HEAD_SIZE));
     if (!segment_head_decode(log, id, span_of(recovery->bytes, HEAD_SIZE), &head))
         return ++*headless <= HEADLESS_MAX ? search_headless(recovery, slot, id) : 0;
     *headless = 0;

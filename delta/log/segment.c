@@ -79,8 +79,8 @@ static int verify(const struct log *log, uint64_t id, uint64_t place, const uint
 
 int frame_read_in(struct log *log, uint64_t id, uint64_t place, uint8_t *room, struct frame *frame)
 {
-    TRY(log->device->ops->read(log->device, slot_offset(place_slot(place)) + place_offset(place),
-                               room, FRAME_HEADER + place_size(place)));
+    TRY(log_read(log, slot_offset(place_slot(place)) + place_offset(place), room,
+                 FRAME_HEADER + place_size(place)));
     return verify(log, id, place, room, frame);
 }
 

@@ -1,5 +1,7 @@
 #include "delta/log/slots.h"
 
+#include "common/wait.h"
+
 /* A large growing file is extended in steps of up to this many slots, which keeps it contiguous. */
 enum {
     GROWTH_STEP_MAX = 64
@@ -237,7 +239,18 @@ void slots_suspect_free(struct log *log)
         set_backing(log, 1, (uint32_t)log->slots.count, BACKING_SOME);
 }
 
-int slots_wipe(struct log *log)
+/* A free slot keeps the id of its last segment until it is wiped. */
+static bool take_stale_id(struct log *log, uint32_t slot)
+{
+    LOCKED(&log->lock);
+    bool stale = slot >= log->slots.count ? !log->fixed_slots : log->slots.items[slot].id != 0;
+
+    if (slot < log->slots.count)
+        log->slots.items[slot].id = 0;
+    return stale;
+}
+
+int slots_wipe(struct log *log, bool all)
 {
     SCOPED_FREE uint8_t *bytes = malloc(SEGMENT_SIZE);
     struct device_usage usage;
@@ -247,9 +260,10 @@ int slots_wipe(struct log *log)
     TRY(log->device->ops->usage(log->device, &usage));
     uint64_t end = log->fixed_slots ? log->fixed_slots : usage.length / SEGMENT_SIZE + 1;
     for (uint32_t slot = 1; slot < end; slot++) {
-        if (slots_kind(log, slot) != SLOT_FREE)
+        if (slots_kind(log, slot) != SLOT_FREE || (!take_stale_id(log, slot) && !all))
             continue;
-        TRY(log->device->ops->read(log->device, slot_offset(slot), bytes, SEGMENT_SIZE));
+        TRY(wait_check());
+        TRY(log_read_around(log, slot_offset(slot), bytes, SEGMENT_SIZE));
         if (bytes[0] || memcmp(bytes, bytes + 1, SEGMENT_SIZE - 1) != 0) {
             memset(bytes, 0, SEGMENT_SIZE);
             TRY(log_write(log, slot_offset(slot), bytes, SEGMENT_SIZE));

@@ -38,8 +38,8 @@ void slots_recycle(struct log *log);
 void slots_settle(struct log *log, uint32_t keep);
 /* After a crash any free slot of a growing file may occupy space. */
 void slots_suspect_free(struct log *log);
-/* Overwrites whatever old bytes the free slots still hold. */
-int slots_wipe(struct log *log);
+/* Overwrites the old bytes of all free slots, or of those that were used since the last wipe. */
+int slots_wipe(struct log *log, bool all);
 
 /* Retired slots are written as free. */
 void slots_encode(const struct log *log, struct buf *out);

@@ -14,17 +14,24 @@ enum {
     GARBAGE_WHEN_SHORT = SEGMENT_SIZE / 25,
     GARBAGE_WHEN_GROWING = SEGMENT_SIZE / 2,
     PENDING_MAX = 4 << 20, /* bytes of events between checkpoints */
+    RECORD_COST = 8,       /* each byte of an event is in two journals, and as keys in two images */
     GROWING_MARGIN_MAX = 64,
     IDLE_COMPRESS_SLOTS = 512,
     MEASURE_REST = 20, /* df spends at most one part in so many on measuring */
 };
 
-uint32_t space_floor(const struct volume *volume)
+static uint32_t floor_after(const struct volume *volume, uint64_t records)
 {
-    uint64_t slots = (checkpoint_estimate(volume) + USABLE_PER_SLOT - 1) / USABLE_PER_SLOT;
+    uint64_t bytes = checkpoint_estimate(volume) + records * RECORD_COST;
+    uint64_t slots = (bytes + USABLE_PER_SLOT - 1) / USABLE_PER_SLOT;
 
     /* A fixed volume cannot hope for more from its host, so it keeps room to move data too. */
     return (uint32_t)min_u64(SLOTS_MAX, slots + (volume->log.fixed_slots ? 2 : 0));
+}
+
+uint32_t space_floor(const struct volume *volume)
+{
+    return floor_after(volume, 0);
 }
 
 static uint32_t margin_over(const struct log *log, uint32_t floor)
@@ -145,6 +152,9 @@ static int relieve(struct volume *volume, uint32_t wanted, bool desperate, bool 
     struct clean_aim aim = {UINT64_MAX, GARBAGE_WHEN_SHORT, .level = 1};
     uint32_t floor = space_floor(volume);
 
+    /* A pass that failed at its end has left slots that only wait for a checkpoint. */
+    if (log->counts[SLOT_RETIRED] && slots_ensure(log, floor) != 0)
+        TRY(checkpoint_write(volume, volume_head(volume)));
     /* Events raise the floor as they are logged, but a desperate pass does not write them. */
     uint64_t least = checkpoint_estimate(volume) - 2 * volume->chapters.pending.size;
     if (slots_ensure(log, (uint32_t)min_u64(floor, least / USABLE_PER_SLOT + 1)) != 0)
@@ -178,7 +188,7 @@ static bool checkpoint_is_due(const struct volume *volume, uint32_t slots)
 static uint32_t slots_wanted(const struct volume *volume, const struct demand *demand, bool *due)
 {
     uint32_t slots = stream_slots_for(&volume->log, demand->stream, demand->bytes);
-    uint32_t floor = space_floor(volume);
+    uint32_t floor = floor_after(volume, demand->records);
 
     *due = checkpoint_is_due(volume, demand->checkpoint ? 0 : slots);
     slots += *due || demand->checkpoint ? floor : 0;

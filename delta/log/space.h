@@ -30,9 +30,8 @@ struct space {
     uint64_t pass_id;
     uint64_t pass_retired;
     uint64_t pass_overhead;
-    /* Inodes that states before this version no longer keep. */
+    /* For each forgotten inode, the version up to which open states no longer keep its data. */
     struct table forgotten;
-    uint64_t forgotten_version;
 };
 
 struct demand {
@@ -40,7 +39,8 @@ struct demand {
     uint64_t bytes;
     uint64_t kept; /* of those, how many will be alive */
     enum urgency urgency;
-    bool checkpoint; /* one will follow */
+    bool checkpoint;  /* one will follow */
+    uint64_t records; /* bytes of an event, which add to the next checkpoint */
 };
 
 /* When the volume is opened. */

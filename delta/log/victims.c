@@ -17,8 +17,7 @@ static int is_compressible(struct log *log, uint32_t slot, bool *compressible)
 
     if (!sample)
         return fail_memory();
-    TRY(log->device->ops->read(log->device, slot_offset(slot) + SAMPLE_OFFSET, sample,
-                               SAMPLE_SIZE));
+    TRY(log_read_around(log, slot_offset(slot) + SAMPLE_OFFSET, sample, SAMPLE_SIZE));
     TRY(cold_compress(span_of(sample, SAMPLE_SIZE), 1, &packed));
     *compressible = packed.size > 0;
     if (!*compressible)

@@ -362,6 +362,7 @@ int view_adopt(struct volume *volume, struct shared_state *shared, struct view *
     }
     *view = view_over(volume, state, false);
     view->shared = shared;
+    view->forgets = volume->forgets;
     TRY(base_acquire(volume, state->base, &view->base));
     view->info = (struct view_info){state->version,
                                     state->time,

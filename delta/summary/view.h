@@ -15,6 +15,7 @@ struct view {
     struct shared_state *shared;
     struct base *base;
     struct view_info info;
+    unsigned forgets; /* the volume's, when it was opened */
 };
 
 /* A view of a state that the caller keeps alive. It needs no closing. */

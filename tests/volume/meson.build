@@ -1,6 +1,7 @@
 # The volume's promises, on a simulated disk. One cmocka program for each name, from test_NAME.c.
 volume_tests = {
   'cache': [],
+  'corners': [],
   'damage': [],
   'disk': [],
   'faults': [],
