@@ -86,10 +86,10 @@ static void patch_free(struct patch *patch)
     ranges_free(&patch->data);
 }
 
-/* What lies past the old size is a hole already. */
+/* A hole that starts past the old size is one already. Others go whole, to free the last block. */
 static int note_hole(struct patch *patch, uint64_t end)
 {
-    uint64_t length = sub_floor(min_u64(end, patch->old_size), patch->position);
+    uint64_t length = patch->position < patch->old_size ? end - patch->position : 0;
 
     return length ? ranges_add(&patch->holes, patch->position, length) : 0;
 }

@@ -53,7 +53,8 @@ def test_while_mounted(deltafs):
 
 def test_unmounted_and_as_a_user(user_deltafs):
     base, mount = changed_mount(user_deltafs)
-    script = "tar --sort=name --format=posix --pax-option=delete=[ac]time --xattrs -c . | cksum"
+    script = "tar --sort=name --format=posix --pax-option=delete=[ac]time -c . | cksum"
+    script += "; getfattr -dm- mode"
     expected = user_deltafs.sh(f"cd {mount}; {script}")
     mount.umount()
     assert user_deltafs.json("apply", mount.volume)["applied"]
