@@ -6,6 +6,7 @@
 #include <sys/wait.h>
 
 #include "common/clock.h"
+#include "common/io.h"
 #include "common/text.h"
 
 enum {
@@ -86,6 +87,58 @@ int child_run(char *const *program, int *status)
     prctl(PR_SET_CHILD_SUBREAPER, 1);
     TRY(start(program, NULL, &pid));
     return child_await(pid, status);
+}
+
+static void kill_running_child(UNUSED int number)
+{
+    if (running_child > 0)
+        kill(running_child, SIGKILL);
+}
+
+/* The children of each one that dies become ours, so this reaches all descendants. */
+static void kill_children(void)
+{
+    for (bool any = true; any && waitpid(-1, NULL, WNOHANG) >= 0;) {
+        SCOPED_BUF list = {0};
+        char *end;
+        any = false;
+        io_read_file("/proc/thread-self/children", MiB, &list);
+        const char *at = buf_string(&list);
+        for (pid_t pid; (pid = (pid_t)strtol(at, &end, 10)) > 0; at = end)
+            any |= kill(pid, SIGKILL) == 0 && waitpid(pid, NULL, 0) == pid;
+    }
+}
+
+static _Noreturn void watch_over(char *const *program, pid_t parent)
+{
+    int status = STATUS_CANNOT_RUN;
+    pid_t pid;
+
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+    if (start(program, NULL, &pid) != 0) {
+        report("cannot start %s", shown(program[0]).text);
+        _exit(status);
+    }
+    running_child = pid;
+    signal(SIGUSR1, kill_running_child);
+    if (prctl(PR_SET_PDEATHSIG, SIGUSR1) < 0 || getppid() != parent)
+        kill(pid, SIGKILL);
+    child_await(pid, &status);
+    if (status != 0 || getppid() != parent)
+        kill_children();
+    _exit(status);
+}
+
+int child_run_contained(char *const *program, int *status)
+{
+    pid_t self = getpid();
+    pid_t watcher = fork();
+
+    if (watcher < 0)
+        return fail_errno("cannot start %s", shown(program[0]).text);
+    if (watcher == 0)
+        watch_over(program, self);
+    return child_await(watcher, status);
 }
 
 static void close_pipe(int (*ends)[2])

@@ -59,9 +59,10 @@ struct command {
     const struct cli_option *options;
     int min_args;
     int max_args;
-    bool takes_program; /* "-- CMD..." must follow, and goes to call->program */
-    bool writes;        /* changes the volume */
-    bool reads_input;   /* on_volume reads call->in_fd */
+    bool takes_program;    /* "-- CMD..." must follow, and goes to call->program */
+    bool contains_program; /* nothing that CMD has started outlives its failure */
+    bool writes;           /* changes the volume */
+    bool reads_input;      /* on_volume reads call->in_fd */
     int (*run)(struct call *call);
     int (*on_volume)(struct call *call);
 };

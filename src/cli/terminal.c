@@ -123,7 +123,8 @@ static int run_program(struct call *call, int *status)
     if (!call->program)
         return fail(EINVAL, "no command was given");
     terminal_clear();
-    return child_run(call->program, status);
+    return (call->command->contains_program ? child_run_contained : child_run)(call->program,
+                                                                               status);
 }
 
 static int start_helper(struct call *call, const char *option, int *to_fd, int *from_fd)

@@ -171,6 +171,20 @@ def test_atomic_killed(deltafs, mount, victim):
     assert_same_tree(mount, before)
 
 
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_atomic_ends_its_writers_before_the_rollback(deltafs, mount, number):
+    script = (
+        "(setsid sh -c 'echo $$; for i in $(seq 100000); do echo >>mnt1/log; done' &); sleep 60"
+    )
+    with deltafs.start("atomic", mount, "--", "sh", "-c", script, stdout=subprocess.PIPE) as atomic:
+        writer = int(atomic.stdout.readline())
+        wait_until((mount / "log").exists)
+        atomic.send_signal(number)
+    wait_until(lambda: deltafs("atomic", mount, "--", "true", status=None).returncode == 0)
+    assert has_ended(writer)
+    assert not (mount / "log").exists()
+
+
 def test_atomic_needs_a_mount(deltafs, mount, work):
     mount.umount()
     for place in (mount.volume, work):

@@ -38,13 +38,14 @@ const struct command command_atomic = {
     .details =
         "Makes all changes to the mount that DIR is in one transaction while CMD runs. They are "
         "kept if it exits with 0, and rolled back if it fails, is killed, or the power is lost. "
-        "The exit status is CMD's.\n"
+        "What CMD has started is killed before a rollback. The exit status is CMD's.\n"
         "Other processes see the changes as they happen, and what they write to the mount "
         "meanwhile is kept or rolled back with the rest.",
     .example = "deltafs atomic /mnt -- chroot /mnt apt-get -y upgrade",
     .min_args = 1,
     .max_args = 1,
     .takes_program = true,
+    .contains_program = true,
     .writes = true,
     .run = run_on_target_or_path,
     .on_volume = run_transaction,
