@@ -32,3 +32,9 @@ int apply_volume(struct volume *volume, const struct apply_options *options,
  * nothing. One that had not come so far is cleared away. Without either it does nothing.
  */
 int apply_recover(struct volume *volume, struct apply_result *result);
+/*
+ * For an apply that cannot be finished: the volume keeps its changes, over a base that has some of
+ * them already. The stages stay, since files of the base may be in them. Reopen the volume after
+ * it.
+ */
+int apply_abandon(struct volume *volume);

@@ -157,27 +157,15 @@ static int half_done(int rc)
     return fail_in(rc, "the apply is half done; run it again once this is mended");
 }
 
-/* Without its stage an apply has no way forward, and the volume must not stay closed for ever. */
-static int give_up(struct applier *applier)
-{
-    struct error cause;
-
-    error_save(&cause, -ENOENT);
-    TRY(clear_progress(applier));
-    return fail(ENOENT,
-                "an interrupted apply cannot be finished, because someone removed its stage (%s); "
-                "the volume keeps its changes, but the base has some of them already; "
-                "mount it anew",
-                cause.text);
-}
-
 static int resume(struct applier *applier)
 {
     const struct progress *progress = &applier->progress;
     int rc = progress->done < progress->size ? read_journal(applier) : 0;
 
     if (rc == -ENOENT)
-        return give_up(applier);
+        return fail_in(rc,
+                       "an interrupted apply needs its stage; mount the base's disks, or if the "
+                       "stage was removed, run 'deltafs apply --abandon'");
     applier->result->resumed = true;
     rc = rc ? rc : rewrite(applier);
     return rc ? half_done(rc) : 0;
@@ -296,4 +284,14 @@ int apply_recover(struct volume *volume, struct apply_result *result)
         return rc;
     TRY(begin(&applier));
     return recover(&applier);
+}
+
+int apply_abandon(struct volume *volume)
+{
+    SCOPED_APPLIER applier = {volume, .root = -1};
+
+    TRY(begin(&applier));
+    if (!applier.rewriting)
+        return fail(ENOENT, "no apply of this volume is half done");
+    return clear_progress(&applier);
 }

@@ -74,7 +74,7 @@ static int add_metadata(struct planner *planner, enum step_kind kind, struct spa
 struct patch {
     struct tree *tree;
     uint64_t ino;
-    uint64_t old_size;
+    const struct attr *old;
     uint64_t position; /* up to where the present range is sorted into these two */
     struct ranges holes;
     struct ranges data;
@@ -89,7 +89,7 @@ static void patch_free(struct patch *patch)
 /* A hole that starts past the old size is one already. Others go whole, to free the last block. */
 static int note_hole(struct patch *patch, uint64_t end)
 {
-    uint64_t length = patch->position < patch->old_size ? end - patch->position : 0;
+    uint64_t length = patch->position < patch->old->size ? end - patch->position : 0;
 
     return length ? ranges_add(&patch->holes, patch->position, length) : 0;
 }
@@ -132,6 +132,7 @@ static int stage_patch(struct planner *planner, struct patch *patch, struct step
         TRY(disk_write_range(patch->tree, patch->ino, range.start, range.end - range.start, fd));
         count_bytes(planner, range.end - range.start);
     }
+    attr_encode(patch->old, &detail);
     ranges_encode(&patch->holes, &detail);
     ranges_encode(&patch->data, &detail);
     TRY(buf_check(&detail));
@@ -142,7 +143,7 @@ static int stage_patch(struct planner *planner, struct patch *patch, struct step
 static int plan_file(struct planner *planner, const struct attr *from, const struct attr *to,
                      struct span path)
 {
-    SCOPED(patch_free) struct patch patch = {planner->survey->to.tree, to->ino, from->size};
+    SCOPED(patch_free) struct patch patch = {planner->survey->to.tree, to->ino, from};
     bool differs = true;
 
     if (S_ISREG(to->mode))

@@ -107,27 +107,80 @@ static int open_for_writing(const struct action *action)
     return fd < 0 ? fail_errno("cannot open it for writing") : fd;
 }
 
+static bool looks_like(const struct stat *status, const struct attr *attr)
+{
+    return (uint64_t)status->st_size == attr->size && time_equal(status->st_mtim, attr->mtime);
+}
+
+/* A patch's staged file is renamed as the patch goes on, which tells a rerun what to expect. */
+struct patch_names {
+    char begun[64]; /* holds the st_ino of the file that is being written */
+    char ended[64];
+};
+
+static bool rename_staged(const struct action *action, const char *from, const char *to)
+{
+    return renameat(action->stage, from, action->stage, to) == 0;
+}
+
+/* Returns the staged file, if the file to patch is as it was found or as this step left it. */
+static int begin_patch(const struct action *action, int fd, const struct attr *old,
+                       struct patch_names *names)
+{
+    const char *fresh = action->staged.text;
+    struct stat status;
+
+    if (fstat(fd, &status) < 0)
+        return fail_errno("cannot examine it");
+    snprintf(names->begun, sizeof(names->begun), "%s.%ju", fresh, (uintmax_t)status.st_ino);
+    snprintf(names->ended, sizeof(names->ended), "%s.ended", fresh);
+    if (looks_like(&status, old) && !rename_staged(action, fresh, names->begun) && errno != ENOENT)
+        return fail_errno("cannot rename its staged data");
+    if ((looks_like(&status, old) || looks_like(&status, &action->step->attr)) &&
+        !rename_staged(action, names->ended, names->begun) && errno != ENOENT)
+        return fail_errno("cannot rename its staged data");
+    int source = openat(action->stage, names->begun, O_RDONLY | O_NOFOLLOW | O_CLOEXEC);
+    if (source < 0 && errno == ENOENT)
+        return fail(ESTALE, "someone has changed it since the apply began; put the old one back "
+                            "with its time, or run 'deltafs apply --abandon'");
+    return source < 0 ? fail_errno("cannot open its staged data") : source;
+}
+
+/* Where the time cannot be set exactly, the patch stays begun. */
+static void end_patch(const struct action *action, int fd, const struct patch_names *names)
+{
+    const struct attr *attr = &action->step->attr;
+    struct stat status;
+
+    if (futimens(fd, (struct timespec[]){attr->atime, attr->mtime}) == 0 &&
+        fstat(fd, &status) == 0 && looks_like(&status, attr))
+        rename_staged(action, names->begun, names->ended);
+}
+
+/* One that has ended is written again, since a power cut may have kept the name and not the data.
+ */
 static int take_patch(const struct action *action)
 {
     struct reader detail = reader_of(action->step->detail);
     SCOPED_RANGES holes = {0};
     SCOPED_RANGES data = {0};
+    struct patch_names names;
+    struct attr old;
 
+    attr_decode(&old, &detail);
     TRY(ranges_decode(&holes, &detail));
     TRY(ranges_decode(&data, &detail));
-    SCOPED_FD int source =
-        openat(action->stage, action->staged.text, O_RDONLY | O_NOFOLLOW | O_CLOEXEC);
-    if (source < 0)
-        return fail_errno("cannot open its staged data");
     SCOPED_FD int fd = open_for_writing(action);
-    if (fd < 0)
-        return fd;
+    SCOPED_FD int source = fd < 0 ? fd : begin_patch(action, fd, &old, &names);
+    if (source < 0)
+        return source;
     if (ftruncate(fd, (off_t)action->step->attr.size) < 0)
         return fail_errno("cannot set its size");
     for (size_t i = 0; i < holes.count; i++)
         TRY(punch_range(fd, holes.items[i]));
     for (size_t i = 0; i < data.count; i++)
         TRY(copy_range(source, fd, data.items[i]));
+    end_patch(action, fd, &names);
     return 0;
 }
 
@@ -162,15 +215,10 @@ static int in_the_way(void)
 /* ENOENT if nothing is there. */
 static int check_doomed(const struct action *action, struct stat *status)
 {
-    const struct attr *attr = &action->step->attr;
-
     TRY(spot_move(action->spot, action->step->path));
     if (fstatat(action->spot->dir, action->spot->name, status, AT_SYMLINK_NOFOLLOW) < 0)
         return fail_errno("cannot examine it");
-    if (action->step->has_attr &&
-        ((uint64_t)status->st_size != attr->size || !time_equal(status->st_mtim, attr->mtime)))
-        return in_the_way();
-    return 0;
+    return action->step->has_attr && !looks_like(status, &action->step->attr) ? in_the_way() : 0;
 }
 
 static int take_remove(const struct action *action)

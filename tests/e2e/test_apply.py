@@ -22,10 +22,10 @@ from harness import (
 from scenes import CHANGES, make_scene
 
 
-def changed_mount(program):
+def changed_mount(program, changes=CHANGES):
     base = make_scene(program)
     mount = program.mount(base=base)
-    program.sh(f"cd {mount}; {CHANGES}")
+    program.sh(f"cd {mount}; {changes}")
     return base, mount
 
 
@@ -60,6 +60,13 @@ def test_unmounted_and_as_a_user(user_deltafs):
     assert user_deltafs.json("apply", mount.volume)["applied"]
     assert user_deltafs.sh(script, cwd=base) == expected
     assert not user_deltafs.json("apply", mount.volume)["applied"]
+
+
+def test_the_base_folder_follows(deltafs, mount):
+    (mount / "hello.txt").write_text("applied")
+    assert (mount / ".deltafs/base/hello.txt").read_text() == "hello\n"
+    deltafs("apply", mount)
+    assert (mount / ".deltafs/base/hello.txt").read_text() == "applied"
 
 
 def test_hard_link_that_was_never_seen(deltafs):
@@ -210,10 +217,10 @@ def test_readers_never_see_it_half_done(deltafs):
 class Interrupted:
     """Applies a copy of one volume to a copy of one base, again and again, under strace."""
 
-    def __init__(self, program):
+    def __init__(self, program, changes=CHANGES):
         require_tools("strace")
         self.program = program
-        self.base, self.mount = changed_mount(program)
+        self.base, self.mount = changed_mount(program, changes)
         self.expected = listing(self.mount)
         self.mount.umount()
         program.sh(f"cp -a base pristine; cp {self.mount.volume} pristine.dfs")
@@ -283,9 +290,32 @@ def test_a_mount_fails_reads_until_a_failed_apply_is_finished(deltafs):
     assert_same_tree(base, expected)
 
 
-def test_without_its_stage_the_volume_opens_again(deltafs):
+@pytest.mark.parametrize("edit", ["echo mine >>big", "echo mine >new; mv new big"])
+@pytest.mark.parametrize("point", [("ftruncate", 1), ("syncfs", 2)], ids=["before", "after"])
+def test_a_file_edited_since_the_kill_is_not_patched(deltafs, edit, point):
+    trial = Interrupted(deltafs, "echo patched >>big; echo patched >>source")
+    assert not trial.apply(*point)
+    untouched = "source" if point[0] == "ftruncate" and begun(trial.base, "big") else "big"
+    sh(edit.replace("big", untouched), cwd=trial.base)
+    mine = (trial.base / untouched).read_text()
+    assert f"{untouched}: someone has changed it" in deltafs.fails("apply", trial.mount.volume)
+    assert (trial.base / untouched).read_text() == mine
+
+
+def begun(base, name):
+    return list(base.glob(f".deltafs-apply-*/*.{(base / name).stat().st_ino}"))
+
+
+def test_a_missing_stage_is_waited_for_or_abandoned(deltafs):
     trial = Interrupted(deltafs)
-    assert not trial.apply("syncfs", 2)
-    sh("rm -r .deltafs-apply-*", cwd=trial.base)
-    assert "removed its stage" in deltafs.fails("apply", trial.mount.volume)
-    assert (trial.mount.mount() / "again" / "new").read_text() == "new\n"
+    volume = trial.mount.volume
+    assert not trial.apply("syncfs", 3)
+    deltafs.sh(f"mv base disk; mkdir base; cp {volume} twin.dfs")
+    assert "--abandon" in deltafs.fails("mount", volume, "mnt")
+    deltafs.sh("rmdir base; mv disk base")
+    deltafs("apply", volume)
+    assert_same_tree(trial.base, trial.expected)
+    deltafs.fails("apply", volume, "--abandon")
+    deltafs.fails("apply", "twin.dfs")
+    deltafs("apply", "twin.dfs", "--abandon")
+    assert (deltafs.mount(volume="twin.dfs") / "again" / "new").read_text() == "new\n"

@@ -1,3 +1,4 @@
+#include "base/posix/posix.h"
 #include "src/cli/changes.h"
 #include "src/cli/json.h"
 
@@ -18,12 +19,25 @@ static int stop_at_snapshot(UNUSED void *context, UNUSED const struct snapshot *
     return STOP;
 }
 
+static int abandon(struct call *call)
+{
+    if (call->mount)
+        return fail(EBUSY, "unmount %s first", shown(call->subject).text);
+    TRY(call_confirm(call, "Leave the base half rewritten?"));
+    TRY(apply_abandon(call->volume));
+    report("the volume keeps its changes, but the base has some of them already; files that were "
+           "being renamed are in its directory " POSIX_STAGE_PREFIX "*");
+    return 0;
+}
+
 static int apply_here(struct call *call)
 {
     bool has_snapshots = snapshot_list(call->volume, stop_at_snapshot, NULL) == STOP;
     struct apply_result result;
     struct volume_info info;
 
+    if (call_flag(call, "abandon"))
+        return abandon(call);
     volume_describe(call->volume, &info);
     if (!base_is_hashed(info.base.pinned) && !has_snapshots)
         TRY(call_confirm(call, "Write the changes into %s? That cannot be undone.",
@@ -54,7 +68,8 @@ const struct command command_apply = {
         "snapshots needs --yes, or a yes on the terminal.",
     .example = "deltafs diff /mnt\n"
                "deltafs apply /mnt",
-    .options = OPTIONS(OPTION_YES, OPTION_JSON),
+    .options = OPTIONS({"abandon", NULL, "give up an interrupted apply that cannot be finished"},
+                       OPTION_YES, OPTION_JSON),
     .min_args = 1,
     .max_args = 1,
     .writes = true,
