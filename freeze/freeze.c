@@ -103,6 +103,9 @@ static int write_everything(struct freezing *freezing)
 {
     freezing->copy = (struct copy){freezing->writer, view_tree(freezing->upload->view),
                                    .keep_numbers = true, .offer = offer_file};
+    if (!hash_is_zero(&freezing->writer->head))
+        report("replacing the base that %s names; it stays in the ref's history",
+               shown(freezing->upload->destination).text);
     TRY(writer_survey(freezing->writer, SIZE_MAX));
     if (freezing->base)
         ahead_enable(freezing->base->ahead);
@@ -231,6 +234,34 @@ static int open_stamped(struct volume *volume, const struct root *root, struct v
     return same ? 0 : fail_plain(ENOENT);
 }
 
+struct audit {
+    struct tree *ours;
+    struct tree *theirs;
+};
+
+static int compare_inode(void *context, uint64_t ino)
+{
+    const struct audit *audit = context;
+    struct attr ours, theirs;
+    int our_rc = tree_getattr(audit->ours, ino, &ours);
+    int their_rc = tree_getattr(audit->theirs, ino, &theirs);
+
+    if (our_rc == -ESTALE && their_rc == -ESTALE)
+        return 0;
+    return !our_rc && !their_rc && attr_equal(&ours, &theirs) ? 0 : fail_plain(ENOENT);
+}
+
+/* One lineage is one tree, but a volume that received it may number its inodes differently. */
+static int require_same_numbers(struct view *view, struct tree *head)
+{
+    SCOPED_VIEW *bare = NULL;
+    SCOPED_CHANGES *changes = NULL;
+
+    TRY(view_open_base(view, &bare));
+    TRY(view_changes(bare, view, &changes));
+    return changes_inodes(changes, compare_inode, &(struct audit){view_tree(view), head});
+}
+
 /* A freeze that ended between writing the ref and switching has left the ref ahead of us. */
 static int adopt_own_head(struct volume *volume, const char *destination,
                           const struct access *access)
@@ -243,6 +274,7 @@ static int adopt_own_head(struct volume *volume, const char *destination,
     TRY(base_open(address.pinned, access, NULL, &head));
     TRY(hashed_load(hashed_of(head)));
     TRY(open_stamped(volume, &hashed_of(head)->root, &view));
+    TRY(require_same_numbers(view, head));
     return volume_switch(volume, view, &address, access);
 }
 

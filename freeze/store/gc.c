@@ -49,6 +49,7 @@ struct gc {
     pthread_mutex_t lock; /* guards the rest */
     struct table live_packs;
     struct table seen_nodes;
+    bool skipped; /* not all that is below the seen nodes is marked */
 };
 
 static void gc_free(struct gc *gc)
@@ -94,8 +95,10 @@ static int mark_node(void *context, const struct object_ref *ref, UNUSED struct 
     struct gc *gc = context;
     LOCKED(&gc->lock);
 
-    if (gc->marking_strays && !table_find(&gc->listed_packs, table_key_of(ref->pack.bytes)))
+    if (gc->marking_strays && !table_find(&gc->listed_packs, table_key_of(ref->pack.bytes))) {
+        gc->skipped = true;
         return STOP;
+    }
     TRY(table_put(&gc->live_packs, table_key_of(ref->pack.bytes), 1));
     if (table_find(&gc->seen_nodes, table_key_of(ref->hash.bytes)))
         return STOP;
@@ -185,6 +188,10 @@ static void separate(listed_array *list, const struct table *live, uint64_t *kep
 /* Roots are listed before packs, so the packs of every listed root are listed too. */
 static int survey(struct gc *gc, struct gc_result *result)
 {
+    if (gc->skipped) {
+        table_free(&gc->seen_nodes);
+        table_free(&gc->live_roots);
+    }
     gc->roots.count = gc->packs.count = 0;
     table_free(&gc->listed_packs);
     TRY(store_list(gc->store, ROOT_PREFIX, list_root, gc));
@@ -203,19 +210,13 @@ static int survey(struct gc *gc, struct gc_result *result)
     return 0;
 }
 
-static int delete_object(struct gc *gc, struct store_key key)
-{
-    TRY(lease_check_fresh(gc->lease));
-    return store_delete(gc->store, key.text);
-}
-
 static int delete_pack(void *context, size_t index)
 {
     struct gc *gc = context;
     struct pack_id id;
 
     memcpy(&id, &gc->packs.items[index].id, sizeof(id));
-    return delete_object(gc, pack_key(&id));
+    return lease_delete(gc->lease, pack_key(&id).text);
 }
 
 static int oldest_first(const void *a, const void *b)
@@ -228,7 +229,7 @@ static int sweep(struct gc *gc)
 {
     ARRAY_SORT(&gc->roots, oldest_first);
     for (size_t i = 0; i < gc->roots.count; i++)
-        TRY(delete_object(gc, root_key(&gc->roots.items[i].id)));
+        TRY(lease_delete(gc->lease, root_key(&gc->roots.items[i].id).text));
     return pool_each(THREADS, gc->packs.count, delete_pack, gc);
 }
 

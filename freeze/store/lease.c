@@ -10,7 +10,7 @@
 #include <stdatomic.h>
 #include <stdio.h>
 
-#include "common/clock.h"
+#include "common/deadline.h"
 #include "common/io.h"
 #include "common/pool.h"
 #include "common/text.h"
@@ -26,7 +26,7 @@ enum {
     BEAT_MILLIS = 5000,
     WRITER_DEAD_SECONDS = 60,
     GC_FRESH_SECONDS = 30,
-    GC_DEAD_SECONDS = 300, /* the margin is for a delete that is still being retried */
+    GC_DEAD_SECONDS = 300, /* the margin is for a delete that is on its way */
     POLL_MILLIS = 200,
     TIDY_MILLIS = 3000,
 };
@@ -125,26 +125,15 @@ static int begin_lease(struct store *store, const char *prefix, struct lease **l
     return 0;
 }
 
-struct deadline {
-    struct waiter waiter;
-    uint64_t millis;
-};
-
-static bool has_passed(struct waiter *waiter)
-{
-    return clock_millis() > CONTAINER_OF(waiter, struct deadline, waiter)->millis;
-}
-
 bool lease_tidy(struct store *store, const char *key)
 {
-    struct deadline deadline = {{.cancelled = has_passed}, clock_millis() + TIDY_MILLIS};
-    struct waiter *before = wait_attach(&deadline.waiter);
+    SCOPED_DEADLINE deadline;
     struct error untold;
 
+    deadline_begin(&deadline, TIDY_MILLIS);
     error_save_last(&untold);
     int rc = store_delete(store, key);
     error_raise(&untold);
-    wait_attach(before);
     return rc == 0;
 }
 
@@ -302,7 +291,32 @@ int lease_confirm(struct lease *lease)
     return rc == -ENOENT ? lost(lease) : rc;
 }
 
-int lease_check_fresh(struct lease *lease)
+static bool is_fresh(const struct lease *lease)
 {
-    return boot_seconds() - lease->renewed <= GC_FRESH_SECONDS ? 0 : lost(lease);
+    return boot_seconds() - lease->renewed <= GC_FRESH_SECONDS;
+}
+
+/* Ends a delete, and its retries, when the lease grows old. */
+struct guard {
+    struct waiter waiter;
+    struct waiter *outer;
+    const struct lease *lease;
+};
+
+static bool must_stop(struct waiter *waiter)
+{
+    const struct guard *guard = CONTAINER_OF(waiter, struct guard, waiter);
+    struct waiter *outer = guard->outer;
+
+    return !is_fresh(guard->lease) || (outer && outer->cancelled && outer->cancelled(outer));
+}
+
+int lease_delete(struct lease *lease, const char *key)
+{
+    struct guard guard = {{.cancelled = must_stop}, .lease = lease};
+
+    guard.outer = wait_attach(&guard.waiter);
+    int rc = store_delete(lease->store, key);
+    wait_attach(guard.outer);
+    return rc == -EINTR && !is_fresh(lease) ? lost(lease) : rc;
 }

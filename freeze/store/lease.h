@@ -18,8 +18,8 @@ DEFINE_SCOPED(struct lease *, lease_release)
 
 /* For a writer, by asking the store: ENOLCK if a gc has broken the lease. */
 int lease_confirm(struct lease *lease);
-/* For gc, by the clock: ENOLCK unless it is certain that no writer takes the lease for dead. */
-int lease_check_fresh(struct lease *lease);
+/* For gc: deletes only while no writer can take the lease for dead, and else gives ENOLCK. */
+int lease_delete(struct lease *lease, const char *key);
 
 /*
  * Deletes an object on the way out. It works when the thread is cancelled too, gives up soon on a

@@ -17,12 +17,13 @@ unit_tests = [
   'stream',
   'vcdiff',
 ]
+threaded_tests = ['fetch', 'pool', 'publish']
 foreach name : unit_tests
   test(name,
     executable('test_' + name, 'test_' + name + '.c',
       c_args: '-DGOLDEN="@0@"'.format(meson.project_source_root() / 'tests/golden'),
       dependencies: [support, core, cmocka], build_by_default: false),
-    suite: 'unit', timeout: 300)
+    suite: name in threaded_tests ? ['unit', 'threads'] : 'unit', timeout: 300)
 endforeach
 
 # The same for parts of the program.

@@ -1,6 +1,8 @@
 /* mount: checks all that it can first, and takes back what it made if the mount then fails. */
 #include <sys/resource.h>
 
+#include "common/deadline.h"
+#include "delta/edit.h"
 #include "src/cli/changes.h"
 #include "src/cli/daemon.h"
 #include "src/cli/mount_flags.h"
@@ -149,6 +151,22 @@ static int accept_volume(void *context, const struct volume_info *info)
     return check_places(context, info->base.pinned);
 }
 
+/* The base's root is cached as a rule. If not, a store that is away must not stop the mount. */
+static int check_key(struct volume *volume)
+{
+    enum {
+        PATIENCE_MILLIS = 1000
+    };
+    SCOPED_DEADLINE deadline;
+    struct tree *base;
+    struct attr root;
+
+    deadline_begin(&deadline, PATIENCE_MILLIS);
+    int rc = volume_base_tree(volume, &base);
+    rc = rc ? rc : tree_getattr(base, ROOT_INO, &root);
+    return rc == -ENOKEY || rc == -EKEYREJECTED ? rc : 0;
+}
+
 static int open_volume(struct mounting *mounting)
 {
     struct call *call = mounting->call;
@@ -159,6 +177,7 @@ static int open_volume(struct mounting *mounting)
                                            .context = mounting};
 
     TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
+    TRY(check_key(mounting->volume));
     TRY(settle_interrupted_apply(mounting->volume, !mounting->flags.read_only));
     call->volume = mounting->volume;
     call->path = "";
