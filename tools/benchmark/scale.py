@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -14,15 +15,35 @@ from .results import Table, seconds, size, verdict
 Figures = dict[str, float]
 
 
-def daemon_status(bench: Bench, mount: Path, field: str) -> int:
+def daemon_of(mount: Path) -> int:
+    """Unlike asking `deltafs status`, this costs the daemon nothing."""
+    return int(run("pgrep", "--newest", "--full", f"deltafs mount .* {re.escape(str(mount))}"))
+
+
+def daemon_status(mount: Path, field: str) -> int:
     """A size from the daemon's /proc/PID/status, in bytes."""
-    text = Path(f"/proc/{bench.status(mount)['pid']}/status").read_text()
+    text = Path(f"/proc/{daemon_of(mount)}/status").read_text()
     return int(text.split(f"\n{field}:")[1].split()[0]) * 1024
 
 
 def cpu_seconds(pid: int) -> float:
-    tasks = Path(f"/proc/{pid}/task").iterdir()
-    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+    """With the threads that have ended. The id is what clock_getcpuclockid(3) gives."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+class CpuWatch:
+    """A Stopwatch for the processor time of a mount's daemon, which other work hardly disturbs."""
+
+    def __init__(self, mount: Path):
+        self.pid = daemon_of(mount)
+        self.seconds = 0.0
+
+    def __enter__(self) -> "CpuWatch":
+        self.seconds = -cpu_seconds(self.pid)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.seconds += cpu_seconds(self.pid)
 
 
 def new_volume(bench: Bench, scratch: Path) -> Path:
@@ -34,22 +55,20 @@ def new_volume(bench: Bench, scratch: Path) -> Path:
 def time_mounting(bench: Bench, volume: Path) -> float:
     times = []
     for _ in range(bench.rounds):
-        start = time.perf_counter()
         with bench.mounted(volume) as mount:
-            os.stat(mount)
-            times.append(time.perf_counter() - start)
+            times.append(cpu_seconds(daemon_of(mount)))
     return statistics.median(times)
 
 
 def one_directory(bench: Bench, scratch: Path, count: int) -> Figures:
     volume = new_volume(bench, scratch)
-    with bench.mounted(volume) as mount, Stopwatch() as creating:
+    with bench.mounted(volume) as mount, CpuWatch(mount) as creating:
         for number in range(count):
             os.mknod(f"{mount}/file-{number}")
     with bench.mounted(volume) as mount:
-        with Stopwatch() as listing:
+        with CpuWatch(mount) as listing:
             check(len(os.listdir(mount)) == count, "the number of entries")
-        with Stopwatch() as removing:
+        with CpuWatch(mount) as removing:
             run("find", mount, "-mindepth", "1", "-delete")
         check(not os.listdir(mount), "the directory is empty")
     return {"create": creating.seconds, "list": listing.seconds, "remove": removing.seconds}
@@ -58,15 +77,15 @@ def one_directory(bench: Bench, scratch: Path, count: int) -> Figures:
 def changed_files(bench: Bench, scratch: Path, count: int) -> Figures:
     volume = new_volume(bench, scratch)
     with bench.mounted(volume) as mount:
-        empty = daemon_status(bench, mount, "RssAnon")
-        with Stopwatch() as writing:
+        empty = daemon_status(mount, "RssAnon")
+        with CpuWatch(mount) as writing:
             for number in range(count):
                 if number % 1000 == 0:
                     os.mkdir(directory := f"{mount}/dir-{number}")
                 fd = os.open(f"{directory}/file-{number}", os.O_WRONLY | os.O_CREAT)
                 os.write(fd, b"%d\n" % number)
                 os.close(fd)
-        in_use = daemon_status(bench, mount, "RssAnon")
+        in_use = daemon_status(mount, "RssAnon")
     with bench.mounted(volume) as mount:
         check(sh(f"cat dir-*/file-{count - 1}", mount) == f"{count - 1}\n", "the last file")
     return {
@@ -93,22 +112,22 @@ def overlays(bench: Bench, scratch: Path, count: int) -> Figures:
     places = random.Random(4).sample(range(0, 64 * count, 64), count)
     volume = new_volume(bench, scratch)
     with bench.mounted(volume) as mount, (mount / "file").open("r+b", buffering=0) as file:
-        with Stopwatch() as writing:
+        with CpuWatch(mount) as writing:
             for place in places:
                 os.pwrite(file.fileno(), b"x", place)
-    with bench.mounted(volume) as mount:
+    with bench.mounted(volume) as mount, CpuWatch(mount) as reading:
         check((mount / "file").read_bytes() == (b"x" + bytes(63)) * count, "the file")
     return {
         "write": writing.seconds,
         "mount": time_mounting(bench, volume),
-        "read": time_reading(bench, volume, "file"),
+        "read": reading.seconds,
     }
 
 
 def volume_size(bench: Bench, scratch: Path, mebibytes: int) -> Figures:
     volume = new_volume(bench, scratch)
     noise = random.Random(5).randbytes(64 * MIB)
-    with bench.mounted(volume) as mount, Stopwatch() as writing:
+    with bench.mounted(volume) as mount, CpuWatch(mount) as writing:
         write_random(mount / "file", mebibytes, noise)
     with bench.mounted(volume) as mount:
         check(bench.status(mount)["live_bytes"] >= mebibytes * MIB, "the live data")
@@ -140,12 +159,12 @@ def idle_mount(bench: Bench, scratch: Path) -> tuple[int, float]:
     """Resident bytes, and CPU seconds in ten seconds, once some work has died down."""
     with bench.mounted(new_volume(bench, scratch)) as mount:
         sh("cp -a /usr/include/linux . && cat linux/*.h | cksum", mount)
-        pid = bench.status(mount)["pid"]
+        pid = daemon_of(mount)
         time.sleep(10)
         before = cpu_seconds(pid)
         time.sleep(10)
         used = cpu_seconds(pid) - before
-        return daemon_status(bench, mount, "VmRSS"), used
+        return daemon_status(mount, "VmRSS"), used
 
 
 JOBS: list[tuple[str, Callable[[Bench, Path, int], Figures], int]] = [
@@ -157,7 +176,7 @@ JOBS: list[tuple[str, Callable[[Bench, Path, int], Figures], int]] = [
 
 
 def run_scale(bench: Bench) -> Iterator[Table]:
-    growth = Table("Growth of a volume", ["job", "step", "usual", "ten times", "ratio"])
+    growth = Table("Growth, in the daemon's processor time", ["job", "step", "usual", "ten times", "ratio"])
     limits = Table("Memory and ageing", ["measure", "result", "target"])
     for title, job, usual in JOBS:
         if not bench.wants(title):
