@@ -134,8 +134,8 @@ def volume_size(bench: Bench, scratch: Path, mebibytes: int) -> Figures:
     return {"write": writing.seconds, "mount": time_mounting(bench, volume)}
 
 
-def aged_reading(bench: Bench, scratch: Path) -> float:
-    """The time to read a file after a million random overwrites, over the time before them."""
+def aged_reading(bench: Bench, scratch: Path) -> Figures:
+    """Times to read a file after a million random overwrites, over the time before them."""
     volume = new_volume(bench, scratch)
     mebibytes = bench.scaled(1024)
     draw = random.Random(6)
@@ -152,7 +152,9 @@ def aged_reading(bench: Bench, scratch: Path) -> float:
     with bench.mounted(volume) as mount, (mount / "file").open("rb", buffering=0) as file:
         for offset, start in sorted(latest.items()):
             check(os.pread(file.fileno(), BLOCK, offset) == noise[start:start + BLOCK], "a block")
-    return time_reading(bench, volume, "file") / fresh
+    at_once = time_reading(bench, volume, "file")
+    bench.deltafs("clean", volume)
+    return {"at once": at_once / fresh, "cleaned": time_reading(bench, volume, "file") / fresh}
 
 
 def idle_mount(bench: Bench, scratch: Path) -> tuple[int, float]:
@@ -204,10 +206,10 @@ def run_scale(bench: Bench) -> Iterator[Table]:
         ]
     if bench.wants(title := "sequential read after a million random overwrites"):
         with bench.scratch() as scratch:
-            ratio = aged_reading(bench, scratch)
-        limits.rows.append(
-            [title, f"{ratio:.2f} times a fresh file's", f"2, {verdict(ratio <= 2)}"]
-        )
+            ratios = aged_reading(bench, scratch)
+        for when, ratio in ratios.items():
+            result = f"{ratio:.2f} times a fresh file's time"
+            limits.rows.append([f"{title}, {when}", result, f"2, {verdict(ratio <= 2)}"])
     yield limits
 
 
