@@ -53,6 +53,7 @@ static int greet(struct client *client)
     struct reader reply;
 
     snprintf(hello.base, sizeof(hello.base), "%s", view_info(client->frozen)->base);
+    TRY(key_id_of(&client->options->access, &hello.key));
     hello_encode(&hello, &body);
     TRY(wire_send(&client->wire, MESSAGE_HELLO, &body));
     return wire_expect(&client->wire, MESSAGE_READY, &reply);
@@ -284,6 +285,8 @@ static int examine(struct client *client, const struct hash *root, struct reader
     if (outline->left)
         TRY(outline_rebuild(client->frozen, outline, published->given_keys, cache));
     TRY(hashed_load(published));
+    if (!keys_equal(published->keys, published->given_keys))
+        return fail(EBADMSG, "the new base is not encrypted with the key");
     TRY(audit_base(client->frozen, published));
     client->report->store_bytes += store_traffic(published);
     address_format(&client->destination, result->base.origin);

@@ -3,11 +3,23 @@
 
 #include <inttypes.h>
 
+int key_id_of(const struct access *access, struct key_id *id)
+{
+    SCOPED_KEYS *keys = NULL;
+
+    *id = (struct key_id){0};
+    TRY(keys_load(access, &keys));
+    if (keys)
+        memcpy(id->bytes, keys->id.bytes, KEY_ID_SIZE);
+    return 0;
+}
+
 void hello_encode(const struct hello *hello, struct buf *out)
 {
     buf_put_varint(out, PROTOCOL_VERSION);
     buf_put_varint(out, hello->patience_millis);
     buf_put_span(out, span_of_string(hello->base));
+    buf_put(out, &hello->key, KEY_ID_SIZE);
 }
 
 int hello_decode(struct hello *hello, struct reader *in)
@@ -21,6 +33,7 @@ int hello_decode(struct hello *hello, struct reader *in)
                     version, PROTOCOL_VERSION);
     hello->patience_millis = read_varint(in);
     read_string(in, hello->base, sizeof(hello->base));
+    read_into(in, &hello->key, KEY_ID_SIZE);
     return read_finish(in, "greeting");
 }
 

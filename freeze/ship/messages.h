@@ -1,6 +1,7 @@
 /* The bodies of the messages that have several fields. Each decoder reads a whole body. */
 #pragma once
 
+#include "base/hashed/format/keys.h"
 #include "freeze/freeze.h"
 #include "freeze/ship/operation.h"
 #include "freeze/ship/outputs.h"
@@ -10,9 +11,17 @@ enum {
     ROUND_OPERATIONS_MAX = 1 << 16,
 };
 
+/* All zeroes for no key. */
+struct key_id {
+    uint8_t bytes[KEY_ID_SIZE];
+};
+
+int key_id_of(const struct access *access, struct key_id *id);
+
 struct hello {
     uint64_t patience_millis; /* how long the client waits for a sign of life */
     char base[ADDRESS_MAX];
+    struct key_id key; /* that the new base is to be encrypted with */
 };
 
 void hello_encode(const struct hello *hello, struct buf *out);

@@ -38,6 +38,17 @@ static int check_address(struct surrogate *surrogate, const char *given, char no
     return surrogate->workshop->check_address(surrogate->workshop, normal);
 }
 
+/* Otherwise the upload would be in the clear, or unreadable to the client. */
+static int check_key(const struct access *access, const struct key_id *wanted)
+{
+    struct key_id own;
+
+    TRY(key_id_of(access, &own));
+    if (memcmp(&own, wanted, sizeof(own)) != 0)
+        return fail(EKEYREJECTED, "the client and the surrogate need the same --key-file, or none");
+    return 0;
+}
+
 static int welcome(struct surrogate *surrogate)
 {
     const struct workshop *workshop = surrogate->workshop;
@@ -50,6 +61,7 @@ static int welcome(struct surrogate *surrogate)
     TRY(wire_expect(&surrogate->wire, MESSAGE_HELLO, &body));
     TRY(hello_decode(&hello, &body));
     TRY(pulse_start(&surrogate->pulse, hello.patience_millis));
+    TRY(check_key(&workshop->access, &hello.key));
     TRY(check_address(surrogate, hello.base, address));
     TRY(base_resolve(address, &workshop->access, &base));
     TRY(volume_create(workshop->device, 0, &base, &settings));

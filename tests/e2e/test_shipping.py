@@ -97,12 +97,13 @@ def project(deltafs, work):
         "sort -r < table.c > out/sorted",
         "sh -c 'name=$(mktemp -p .); cat noise noise > $name; mv $name twice'",
         "sh -c 'cat noise > $(mktemp -p .)'",
+        "cp .deltafs/at/base/noise restored",
         "sh -c '(sleep 0.1; cat noise > orphan) & exec sleep 0.5'",
     ],
 )
 def test_a_repeatable_command_is_replayed(project, command):
     project.sh(f"mkdir out; echo '/* edited */' >> table.c; deltafs record -- {command}")
-    report = project.freeze("--allow cc,make,tar --allow bison,sort,sh")
+    report = project.freeze("--allow cc,make,tar --allow bison,sort,sh,cp")
     assert counts(report) == (1, 0, 0), project.messages
     assert report["link_bytes"] < min(3000, report["output_bytes"] / 12)
 
@@ -215,6 +216,16 @@ def test_an_encrypted_base_an_unmounted_volume_and_another_store(deltafs, work):
                           "--surrogate", "deltafs surrogate --allow make")
     assert counts(report["shipping"]) == (1, 0, 0)
     assert_same_tree(deltafs.mount(base=f"file://{work}/other@built"), view)
+
+
+def test_a_surrogate_without_the_key_uploads_nothing(project, deltafs, work):
+    (work / "key").write_bytes(random_bytes(32))
+    project.sh("deltafs record -- cp noise secret-name")
+    report = deltafs.json("freeze", project.mount, f"--to=file://{work}/other", "--key-file=key",
+                          "--surrogate=deltafs surrogate --allow cp")
+    assert "--key-file" in report["shipping"]["fallback"]
+    noise = (project.mount / "noise").read_bytes()[:100]
+    assert not any(noise in pack.read_bytes() for pack in work.glob("other/packs/*"))
 
 
 def test_the_surrogate_reaches_s3_its_own_way(deltafs, ceph, slow_link):

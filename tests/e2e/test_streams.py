@@ -11,7 +11,7 @@ from harness import MIB, assert_same_tree, listing, random_bytes, require_tools,
 CHANGES = """
     echo more >> hello.txt; mv dir moved; rm hard; ln big.bin linked; ln -s nowhere dangling
     mkdir -p new/deep; seq 10000 > new/deep/numbers; chmod 700 empty; rm fifo
-    fallocate --punch-hole -o 65536 -l 65536 big.bin; cp --reflink=auto big.bin copy.bin
+    cp big.bin copy.bin; fallocate --punch-hole -o 65536 -l 65536 big.bin
 """
 
 

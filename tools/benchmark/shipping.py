@@ -8,7 +8,6 @@ import contextlib
 import json
 import random
 import shlex
-import shutil
 import subprocess
 import uuid
 from collections.abc import Iterator
@@ -19,7 +18,8 @@ from typing import IO
 from .frame import ROOT, Bench, Suite, check, run, sh
 from .results import Table, size, verdict
 
-HEADERS = Path("/usr/include")
+HEADERS = Path("/usr/include/linux")
+LIBRARY = Path("/usr/lib/python3.11")
 MAKEFILE = """program: $(patsubst %.c,%.o,$(wildcard unit*.c))
 \t$(CC) -shared -o $@ $^
 %.o: %.c
@@ -41,7 +41,7 @@ WORKLOADS = [
     Workload("`make` of 40 files, after an edit", "make -j2", "echo 'int added;' >> unit0.c"),
     Workload("`ar`, with timestamps", "ar rcU library.a objects/unit0.o objects/unit1.o"),
     Workload("`tar x` of the kernel's headers", "tar xf linux.tar"),
-    Workload("`tar x` of /usr/include", "tar xf include.tar"),
+    Workload("`tar x` of Python's library", "tar xf python.tar"),
     Workload("random output", "dd if=/dev/urandom of=random bs=1M count=1", repeatable=False),
 ]
 
@@ -69,10 +69,13 @@ def make_project(root: Path) -> None:
     write_grammar(root / "grammar.y")
     (root / "Makefile").write_text(MAKEFILE)
     run("cc", "-g", "-c", "../unit0.c", "../unit1.c", cwd=root / "objects")
-    run("tar", "-cf", root / "linux.tar", "-C", HEADERS, "linux")
-    run("tar", "-cf", root / "include.tar", "-C", HEADERS.parent, HEADERS.name)
+    run("tar", "-cf", root / "linux.tar", "-C", HEADERS.parent, HEADERS.name)
+    run("tar", "-cf", root / "python.tar", "--exclude=__pycache__", "--exclude=config-*", "-C",
+        LIBRARY.parent, LIBRARY.name)
     # So that the metadata tree has the depth of a real project's.
-    shutil.copytree(HEADERS, root / "vendor", symlinks=True)
+    (root / "vendor").mkdir()
+    for number in range(10_000):
+        (root / "vendor" / f"file{number}").write_text(f"{number}\n")
 
 
 @contextlib.contextmanager
@@ -108,15 +111,16 @@ class Site:
         return f"tee {up} | {shlex.join(words)} | tee {down}"
 
 
+def files_of(tree: Path) -> dict[str, int]:
+    """Each regular file's size, by its path and change time."""
+    lines = run("find", ".", "-type", "f", "-printf", "%s %C@ %p\n", cwd=tree).splitlines()
+    return {line.partition(" ")[2]: int(line.partition(" ")[0]) for line in lines}
+
+
 def describe(tree: Path) -> str:
-    return sh("find . -printf '%p %i %U %m %T@\\n' | sort; find . -type f -newer vendor "
-              "-exec sha256sum {} + | sort", cwd=tree)
-
-
-def output_bytes(bench: Bench, mount: Path, since: int) -> int:
-    lines = bench.deltafs("diff", mount, "--from", str(since)).splitlines()
-    paths = [mount / line[2:] for line in lines if line[0] in "AM"]
-    return sum(path.lstat().st_size for path in paths if path.is_file() and not path.is_symlink())
+    """It reads every file but the bulk that no workload touches."""
+    return sh("find . -printf '%p %i %U %m %T@\\n' | sort; "
+              "find . -path ./vendor -prune -o -type f -exec sha256sum {} + | sort", cwd=tree)
 
 
 def freeze_bytes(site: Site, workload: Workload, shipped: bool) -> tuple[int, int, str]:
@@ -126,9 +130,10 @@ def freeze_bytes(site: Site, workload: Workload, shipped: bool) -> tuple[int, in
     site.near.deltafs("publish", site.project, store)
     with client.scratch() as taps, client.fresh_mount(store) as mount:
         sh(workload.edit, cwd=mount)
-        since = client.status(mount)["version"]
+        before = files_of(mount)
         client.deltafs("record", "--", *workload.command.split(), cwd=mount)
-        outputs, view = output_bytes(client, mount, since), describe(mount)
+        outputs = sum(length for file, length in files_of(mount).items() if file not in before)
+        view = describe(mount)
         options = ["--surrogate", site.surrogate(workload, taps)] if shipped else []
         site.relayed_bytes()
         result = json.loads(client.deltafs("freeze", mount, "--json", *options))

@@ -4,6 +4,7 @@
 #include "src/cli/namespace.h"
 #include "src/cli/paths.h"
 #include "src/cli/table.h"
+#include "src/cli/version.h"
 #include "src/fuse/mount.h"
 #include "src/surrogate/allow.h"
 #include "src/surrogate/sandbox.h"
@@ -92,7 +93,8 @@ static int replay(struct workshop *workshop, struct volume *volume,
     const struct station *station = CONTAINER_OF(workshop, struct station, workshop);
     const struct sandbox sandbox = {station->dir, words_list(&station->exposed),
                                     words_list(&station->hidden), station->time_limit_millis};
-    const struct mount_options options = {.source = "surrogate", .owns_all = true};
+    const struct mount_options options = {
+        .source = "surrogate", .owns_all = true, .find_version = version_find};
     SCOPED(mount_close_scoped) struct mount *mount = NULL;
     char program[PATH_MAX];
     int status;
