@@ -18,7 +18,8 @@ enum {
     NEAR_INODES = 128,       /* how far a file may be from a stream, or a miss, to belong to it */
     NEAR_BYTES = 256 * 1024, /* the same within a large file */
     AROUND_BYTES = 384 * 1024,
-    WHOLE_FILE_PER_MISS = 4 << 20,
+    AROUND_GROWTH_MAX = 3,        /* times that, where misses repeat */
+    WHOLE_FILE_AT_ONCE = 2 << 20, /* four times as much for each further miss */
     WHOLE_FILE_MAX = 64 << 20,
     STEP_MIN = 256 * 1024,
     FILE_CREDIT = 8 * 1024, /* a file costs a round trip, however small it is */
@@ -40,10 +41,11 @@ struct stream {
     uint64_t last_use;
     uint64_t reads;
     uint64_t files;
-    uint64_t misses; /* in the last file */
-    uint64_t earned; /* stored bytes that were read */
-    uint64_t unread; /* stored bytes that were asked for, and not read yet */
-    unsigned plans;  /* that are running */
+    uint64_t misses;
+    uint64_t file_misses; /* in the last file */
+    uint64_t earned;      /* stored bytes that were read */
+    uint64_t unread;      /* stored bytes that were asked for, and not read yet */
+    unsigned plans;       /* that are running */
 };
 
 struct ahead {
@@ -298,7 +300,7 @@ static void note_use(struct ahead *ahead, struct stream *stream, const struct ah
 
     if (read->ino != stream->last_ino) {
         stream->files++;
-        stream->misses = 0;
+        stream->file_misses = 0;
         stream->earned += FILE_CREDIT;
     }
     stream->last_ino = read->ino;
@@ -324,6 +326,22 @@ void ahead_used(struct ahead *ahead, const struct ahead_read *read)
     }
 }
 
+/* It has no budget if nothing around the miss is worth fetching. */
+static struct plan plan_for_miss(struct stream *stream, const struct ahead_read *read)
+{
+    struct plan plan = {.kind = PLAN_WHOLE_FILE, .from = {read->ino, 0}, .last_ino = read->ino};
+    uint64_t whole = (uint64_t)WHOLE_FILE_AT_ONCE << 2 * min_u64(stream->file_misses++, 3);
+
+    stream->misses++;
+    if (read->file_size <= SMALL_FILE) {
+        plan.kind = PLAN_AROUND;
+        plan.budget = AROUND_BYTES * min_u64(stream->misses, AROUND_GROWTH_MAX);
+    } else if (read->file_size <= min_u64(whole, WHOLE_FILE_MAX)) {
+        plan.budget = whole;
+    }
+    return plan;
+}
+
 void ahead_missed(struct ahead *ahead, const struct ahead_read *read)
 {
     if (!ahead->enabled)
@@ -337,18 +355,10 @@ void ahead_missed(struct ahead *ahead, const struct ahead_read *read)
         *stream = (struct stream){.low = {read->ino, read->start}};
         note_use(ahead, stream, read);
     }
-    stream->misses++;
-
-    struct plan plan = {.from = {read->ino, 0}, .last_ino = read->ino};
-    uint64_t whole = min_u64(stream->misses * WHOLE_FILE_PER_MISS, WHOLE_FILE_MAX);
-    if (read->file_size <= SMALL_FILE) {
-        plan.kind = PLAN_AROUND;
-        plan.budget = AROUND_BYTES;
-    } else if (stream->misses >= 2 && read->file_size <= whole) {
-        plan.kind = PLAN_WHOLE_FILE;
-        plan.budget = whole;
-    }
-    start_plan(ahead, stream, plan);
+    /* A miss behind the front shows that the reader is not moving forward. */
+    if (compare_places((struct place){read->ino, read->end}, stream->high) < 0)
+        stream->earned /= 2;
+    start_plan(ahead, stream, plan_for_miss(stream, read));
 }
 
 /* Twice as many each time that a walk runs off the end of the last batch. */

@@ -14,8 +14,11 @@
 enum {
     DEMAND_THREADS = 64,
     AHEAD_THREADS = 24,
-    REQUEST_SIZE_MAX = 2 << 20,
-    GAP_MAX = 16 * 1024, /* unwanted bytes that cost less than another request */
+    /* A call's objects are spread over about this many requests, of a size in this range. */
+    REQUESTS_AT_ONCE = 4,
+    REQUEST_SIZE_LOW = 512 * 1024,
+    REQUEST_SIZE_HIGH = 4 << 20,
+    GAP_MAX = 64 * 1024, /* unwanted bytes that cost less than another request */
     WINDOW_MAX = 32 << 20,
 };
 
@@ -175,7 +178,7 @@ static uint32_t end_of(const struct object_ref *ref)
 
 /* How many of the sorted wants can share the first one's request, and where that would end. */
 static size_t count_neighbours(struct fetcher *fetcher, const struct want *wants, size_t count,
-                               uint32_t *end)
+                               uint64_t limit, uint32_t *end)
 {
     const struct object_ref *first = wants[0].ref;
     size_t taken = 1;
@@ -183,7 +186,7 @@ static size_t count_neighbours(struct fetcher *fetcher, const struct want *wants
     for (*end = end_of(first); taken < count; taken++) {
         const struct object_ref *next = wants[taken].ref;
         if (wants[taken].flight || pack_id_compare(&next->pack, &first->pack) != 0 ||
-            next->offset > *end + GAP_MAX || end_of(next) - first->offset > REQUEST_SIZE_MAX ||
+            next->offset > *end + GAP_MAX || end_of(next) - first->offset > limit ||
             find_flight(fetcher, next))
             break;
         *end = (uint32_t)max_u64(*end, end_of(next));
@@ -274,10 +277,20 @@ static int compare_places(const void *a, const void *b)
     return order ? order : compare_u64(x->offset, y->offset);
 }
 
+static uint64_t request_size_for(const struct wants *wants)
+{
+    uint64_t total = 0;
+
+    for (size_t i = 0; i < wants->list.count; i++)
+        total += wants->list.items[i].ref->stored;
+    return min_u64(max_u64(total / REQUESTS_AT_ONCE, REQUEST_SIZE_LOW), REQUEST_SIZE_HIGH);
+}
+
 /* Puts in flight all that is not. A demand then holds a flight for each want. */
 static int launch_all(struct wants *wants, bool demand)
 {
     struct fetcher *fetcher = wants->fetcher;
+    uint64_t limit = request_size_for(wants);
 
     ARRAY_SORT(&wants->list, compare_places);
     LOCKED(&fetcher->lock);
@@ -290,7 +303,7 @@ static int launch_all(struct wants *wants, bool demand)
             join(want, flight);
         if (flight || want->flight)
             continue;
-        taken = count_neighbours(fetcher, want, wants->list.count - i, &end);
+        taken = count_neighbours(fetcher, want, wants->list.count - i, limit, &end);
         if (demand || fetcher->bytes_in_flight + end - want->ref->offset <= fetcher_window(fetcher))
             TRY(launch(fetcher, want, taken, end, demand));
     }

@@ -6,7 +6,7 @@
 enum {
     BATCH_BYTES_MAX = 16 << 20,
     BATCH_OBJECTS_MAX = 8192,
-    PROFILE_BATCH_BYTES = 2 << 20, /* smaller, to keep the order */
+    PROFILE_BATCH_BYTES = 8 << 20, /* smaller, to keep the order */
     SMALL_TREE_INODES = 100000,
     SMALL_TREE_BYTES = 16 << 20,
     KEY_SIZE = 17, /* of an extent */
