@@ -179,9 +179,31 @@ int transaction_rollback(struct volume *volume)
         TRY(bulk_begin(volume, &bulk));
         TRY(draft_rollback(volume, &bulk.before->state, &draft, &begun));
         put_catalog(draft_records(&draft), catalog_prefix(&room, CATALOG_TRANSACTION), NULL);
-        TRY(draft_commit(&draft, EVENT_ROLLBACK));
+        int rc = draft_commit(&draft, EVENT_ROLLBACK);
+        if (rc == -ENOSPC)
+            return fail_in(rc, "the changes will be undone at the next mount");
+        TRY(rc);
     }
     return volume_sync(volume);
+}
+
+/*
+ * If the transaction has used up the room that undoing it takes, a small event first drops all
+ * summaries, which frees what it wrote. Nobody sees that state, since the transaction stays open.
+ */
+static int roll_back_at_open(struct volume *volume)
+{
+    SCOPED_COMMIT reset = {.info.kind = EVENT_ROLLBACK, .urgent = true, .bulk = true};
+    int rc = transaction_rollback(volume);
+
+    if (rc != -ENOSPC)
+        return rc;
+    {
+        WRITE_LOCKED(volume);
+        put_reset(&reset.records, volume_head(volume)->base);
+        TRY(commit_event(volume, &reset));
+    }
+    return transaction_rollback(volume);
 }
 
 int transaction_recover(struct volume *volume)
@@ -193,7 +215,7 @@ int transaction_recover(struct volume *volume)
     if (!catalog_transaction(volume_head(volume), NULL))
         return 0;
     if (!volume->read_only)
-        return transaction_rollback(volume);
+        return roll_back_at_open(volume);
     TRY(draft_rollback(volume, volume_head(volume), &draft, &begun));
     TRY(states_share(&volume->states, &draft.state, &undone));
     states_set_head(&volume->states, undone);

@@ -36,6 +36,7 @@ struct disk {
     size_t risk_capacity;
     uint64_t calls;
     uint64_t room;
+    uint64_t spoiled; /* one more than the index of the unreadable page, or 0 */
     struct fault fault;
     struct disk_counts counts;
     uint64_t *wear;
@@ -125,6 +126,8 @@ static int disk_read(struct device *device, uint64_t offset, void *out, size_t s
     disk->counts.bytes_read += size;
     for (size_t done = 0, part; done < size; done += part, offset += part) {
         const uint8_t *bytes = page_bytes(pages_get(&disk->visible, offset / DISK_PAGE));
+        if (offset / DISK_PAGE + 1 == disk->spoiled)
+            return fail(EIO, "the simulated disk cannot read a block");
         part = within_page(offset, size - done);
         memcpy((uint8_t *)out + done, bytes + offset % DISK_PAGE, part);
     }
@@ -146,6 +149,8 @@ static int write_pages(struct disk *disk, uint64_t offset, const uint8_t *data, 
         pages_patch(&disk->visible, offset, data + done, part);
         add_risk(disk, offset, part);
         add_wear(disk, offset, part);
+        if (offset / DISK_PAGE + 1 == disk->spoiled)
+            disk->spoiled = 0;
     }
     return rc;
 }
@@ -435,6 +440,13 @@ void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t si
         pages_patch(&disk->visible, offset, (const uint8_t *)data + done, part);
         pages_patch(&disk->durable, offset, (const uint8_t *)data + done, part);
     }
+}
+
+void disk_spoil(struct disk *disk, uint64_t offset)
+{
+    LOCKED(&disk->lock);
+
+    disk->spoiled = offset / DISK_PAGE + 1;
 }
 
 uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes)

@@ -75,6 +75,8 @@ bool disk_heal(struct disk *disk);
 void disk_set_room(struct disk *disk, uint64_t bytes);
 /* Changes bytes at rest, as decay does. */
 void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t size);
+/* Makes a 4 KiB block unreadable, in this disk only, until it is written again. */
+void disk_spoil(struct disk *disk, uint64_t offset);
 /* Where some bytes first appear at or after `from`; UINT64_MAX if nowhere. */
 uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes);
 

@@ -26,8 +26,9 @@ static const struct {
     [STEP_COMMIT] = {"commit", 0, 15, true},
     [STEP_ROLLBACK] = {"rollback", 0, 10, true},
     [STEP_SNAPSHOT] = {"snapshot", 3, 0, true},
-    [STEP_UNSNAPSHOT] = {"delete snapshot", 4, 0},
+    [STEP_UNSNAPSHOT] = {"delete snapshot", 4, 0, true},
     [STEP_CONFIGURE] = {"configure", 1, 0},
+    [STEP_NOTE] = {"large note", 2, 0},
     [STEP_PIN] = {"pin", 1, 0},
     [STEP_UNPIN] = {"unpin", 1, 0},
 };
@@ -142,6 +143,18 @@ static struct volume_settings draw_settings(const struct rig *rig, uint64_t *see
     return settings;
 }
 
+/* An event of this size skips the log, and goes straight into a checkpoint. */
+static int draw_note(uint64_t *seed, struct buf *note)
+{
+    uint8_t *bytes = buf_extend(note, 100 * KiB);
+
+    if (!bytes)
+        return fail_memory();
+    memset(bytes, (uint8_t)next_random(seed), note->size);
+    random_bytes(seed, bytes, 6 * KiB);
+    return 0;
+}
+
 int step_draw(const struct rig *rig, const struct listing *listing, unsigned percent_plain,
               uint64_t *seed, struct step *step)
 {
@@ -163,6 +176,8 @@ int step_draw(const struct rig *rig, const struct listing *listing, unsigned per
     case STEP_UNSNAPSHOT:
         step->path = path_join(random_chance(seed, 50) ? "first" : "second", "");
         return 0;
+    case STEP_NOTE:
+        return draw_note(seed, &step->stream);
     case STEP_CONFIGURE:
         step->settings = draw_settings(rig, seed);
         return 0;
@@ -220,6 +235,9 @@ int step_run(struct rig *rig, const struct step *step)
         return snapshot_delete(volume, path);
     case STEP_CONFIGURE:
         return volume_configure(volume, &step->settings);
+    case STEP_NOTE:
+        return note_set(volume, NOTE_OPERATION, span_of_string("key"),
+                        &(struct span){step->stream.data, step->stream.size});
     case STEP_PIN:
         return volume_pin(volume, path);
     case STEP_UNPIN:
@@ -255,6 +273,12 @@ static int add_snapshot(void *context, const struct snapshot *snapshot)
     return 0;
 }
 
+static int add_note(void *context, UNUSED struct span key, struct span value)
+{
+    *(uint64_t *)context += checksum(value, 0);
+    return 0;
+}
+
 int step_outcome(const struct rig *rig, const struct listing *listing, unsigned aspects,
                  uint64_t *outcome)
 {
@@ -264,5 +288,6 @@ int step_outcome(const struct rig *rig, const struct listing *listing, unsigned 
     uint64_t settings[] = {info.settings.cache_limit, info.settings.history.kind,
                            info.settings.history.limit};
     *outcome = checksum(span_of(settings, sizeof(settings)), listing_digest(listing, aspects));
+    TRY(note_list(rig->volume, NOTE_OPERATION, add_note, outcome));
     return snapshot_list(rig->volume, add_snapshot, outcome);
 }

@@ -19,6 +19,7 @@ enum step_kind {
     STEP_SNAPSHOT,
     STEP_UNSNAPSHOT,
     STEP_CONFIGURE,
+    STEP_NOTE,
     STEP_PIN,
     STEP_UNPIN,
     STEP_KINDS
@@ -30,7 +31,7 @@ struct step {
     struct path path; /* or a snapshot's name */
     uint64_t version; /* to restore from */
     struct volume_settings settings;
-    struct buf stream;
+    struct buf stream;     /* or a note */
     struct listing sender; /* what the stream leads to */
 };
 
@@ -48,6 +49,6 @@ bool step_is_durable(const struct step *step);
 const char *step_name(enum step_kind kind);
 struct shown step_shown(const struct step *step);
 
-/* One number for the tree's digest, the snapshots' names and the settings. */
+/* One number for the tree's digest, the snapshots' names, the notes and the settings. */
 int step_outcome(const struct rig *rig, const struct listing *listing, unsigned aspects,
                  uint64_t *outcome);

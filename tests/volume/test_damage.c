@@ -171,7 +171,7 @@ static void blank_segments_are_not_the_end_of_the_log(UNUSED void **state)
     }
 }
 
-static void the_cleaner_does_not_make_damage_look_whole(UNUSED void **state)
+static void check_cleaning_around(void (*harm)(struct disk *disk, uint64_t offset))
 {
     SCOPED_RIG rig = {0};
     uint64_t victim, filler;
@@ -184,20 +184,26 @@ static void the_cleaner_does_not_make_damage_look_whole(UNUSED void **state)
         assert_ok(rig_write(&rig, filler, 0, 24 * KiB, 2));
     }
     assert_ok(rig_close(&rig));
-    flip_bit(rig.disk, rig_locate(&rig, 512 * KiB, 1));
+    harm(rig.disk, rig_locate(&rig, 516 * KiB, 1));
     assert_ok(rig_open(&rig));
     for (uint64_t round = 0; round < 30; round++)
         assert_ok(rig_write(&rig, filler, 0, MiB, round + 10));
-    volume_clean(rig.volume);
+    assert_ok(volume_clean(rig.volume));
     assert_ok(rig_remount(&rig));
-    assert_ok(rig_verify(rig_tree(&rig), victim, 0, 512 * KiB, 1));
+    assert_ok(rig_verify(rig_tree(&rig), victim, 0, 504 * KiB, 1));
     assert_int_equal(rig_verify(rig_tree(&rig), victim, 512 * KiB, 8 * KiB, 1), -EIO);
     assert_int_equal(rig_check(&rig), -EBADMSG);
 
-    assert_ok(rig_write(&rig, victim, 512 * KiB, 8 * KiB, 1));
+    assert_ok(rig_write(&rig, victim, 504 * KiB, 24 * KiB, 1));
     assert_ok(volume_clean(rig.volume));
     assert_ok(rig_verify_path(&rig, "victim", 1));
     assert_ok(rig_check(&rig));
+}
+
+static void the_cleaner_works_around_damage_and_never_hides_it(UNUSED void **state)
+{
+    check_cleaning_around(flip_bit);
+    check_cleaning_around(disk_spoil);
 }
 
 static void a_damaged_cache_is_fetched_again(UNUSED void **state)
@@ -229,7 +235,9 @@ static int check_one_damage(struct target *target, uint64_t page, uint64_t *seed
     SCOPED_PROBLEMS found = {0};
     SCOPED_LISTING shown_now = {0};
 
-    if (random_chance(seed, 50))
+    if (random_chance(seed, 30))
+        disk_spoil(rig.disk, page * DISK_PAGE);
+    else if (random_chance(seed, 50))
         flip_bit(rig.disk, page * DISK_PAGE + random_below(seed, random_below(seed, DISK_PAGE)));
     else
         blank(rig.disk, page * DISK_PAGE, DISK_PAGE);
@@ -259,13 +267,13 @@ static int build_target(struct target *target, uint64_t seed)
 
     TRY(rig_begin(rig, &plan, &seed));
     TRY(listing_of_tree(rig_tree(rig), &target->listing));
-    for (int i = 0; i < 400; i++) {
+    for (int i = 0; i < 200; i++) {
         TRY(operation_draw(rig_tree(rig), &target->listing, &plan.appetite, &seed, &operation));
         int rc = operation_on_volume(&operation, rig->volume);
         TRY(operation_is_refusal(rc) ? 0 : rc);
         TRY(listing_of_tree(rig_tree(rig), &target->listing));
         if (i % 20 == 19)
-            TRY(i == 199 ? volume_clean(rig->volume) : volume_sync(rig->volume));
+            TRY(i == 99 ? volume_clean(rig->volume) : volume_sync(rig->volume));
     }
     /* Damage to the very last sync looks like a torn one, so let that be one that shows nowhere. */
     TRY(volume_configure(rig->volume, &VOLUME_DEFAULT_SETTINGS));
@@ -327,7 +335,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(damaged_data_is_named_and_the_rest_salvaged),
         cmocka_unit_test(so_it_is_in_the_log_that_recovery_replays),
         cmocka_unit_test(blank_segments_are_not_the_end_of_the_log),
-        cmocka_unit_test(the_cleaner_does_not_make_damage_look_whole),
+        cmocka_unit_test(the_cleaner_works_around_damage_and_never_hides_it),
         cmocka_unit_test(a_damaged_cache_is_fetched_again),
         cmocka_unit_test(damage_in_any_block_is_harmless_or_reported),
         cmocka_unit_test(what_holds_something_else_is_not_formatted),

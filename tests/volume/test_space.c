@@ -154,11 +154,16 @@ static void a_snapshot_keeps_its_space_until_it_is_deleted(UNUSED void **state)
     assert_ok(rig_put(&rig, "more", 5 * MiB, 3, NULL));
 }
 
+/* A long name that does not compress. */
 static struct shown numbered(unsigned number)
 {
     struct shown name;
+    uint8_t noise[100];
+    SCOPED_BUF text = {0};
 
-    snprintf(name.text, sizeof(name.text), "%0200u", number);
+    random_bytes(&(uint64_t){number}, noise, sizeof(noise));
+    text_hex(&text, span_of(noise, sizeof(noise)));
+    snprintf(name.text, sizeof(name.text), "%s", buf_string(&text));
     return name;
 }
 
@@ -180,6 +185,26 @@ static void a_volume_full_of_names_can_be_emptied(UNUSED void **state)
             unlink_name(&rig, numbered(count).text);
         assert_true(fill(&rig, "file", 1) > ROOM * 2 / 3);
         assert_ok(rig_check(&rig));
+    }
+}
+
+/* Undoing it is one large event, and the next open must find room for it. */
+static void a_transaction_that_filled_the_volume_is_undone(UNUSED void **state)
+{
+    for (int fixed = 0; fixed < 2; fixed++) {
+        SCOPED_RIG rig = {0};
+        SCOPED_LISTING before = {0};
+        begin_confined(&rig, fixed, HISTORY_SIZE);
+        for (unsigned i = 0; i < 3000; i++)
+            assert_ok(rig_put(&rig, numbered(i).text, 8, i, NULL));
+        assert_ok(listing_of_tree(rig_tree(&rig), &before));
+        assert_ok(transaction_begin(rig.volume));
+        for (unsigned i = 0; i < 3000; i++)
+            unlink_name(&rig, numbered(i).text);
+        assert_ok(volume_clean(rig.volume));
+        fill(&rig, "filler", 1);
+        assert_ok(rig_remount(&rig));
+        assert_ok(listing_expect(&before, rig_tree(&rig), SAME_INOS | SAME_MTIMES));
     }
 }
 
@@ -344,6 +369,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_full_volume_recovers_by_discarding_or_rolling_back),
         cmocka_unit_test(a_snapshot_keeps_its_space_until_it_is_deleted),
         cmocka_unit_test(a_volume_full_of_names_can_be_emptied),
+        cmocka_unit_test(a_transaction_that_filled_the_volume_is_undone),
         cmocka_unit_test(a_host_that_fills_suddenly_loses_nothing),
         cmocka_unit_test(an_emptied_volume_gives_its_space_back),
         cmocka_unit_test(a_file_that_was_open_at_a_crash_is_reclaimed),
