@@ -191,7 +191,7 @@ int censor_history(struct volume *volume, const struct table *victims)
 {
     struct chapters *chapters = &volume->chapters;
     SCOPED(censor_free) struct censor censor = {&volume->log, victims, .images = &chapters->images};
-    struct shared_state *head;
+    SCOPED_SHARED *head = NULL;
 
     TRY(make_room(volume));
     TRY(chapters_flush(chapters, &volume->log, volume_head(volume)));
@@ -214,8 +214,13 @@ int censor_history(struct volume *volume, const struct table *victims)
     censor.result.compressed_version = old.compressed_version;
     *chapters = censor.result;
     censor.result = old;
-    states_set_head(&volume->states, head);
     /* Later events build on the new state, so they must not follow the old checkpoint. */
     int rc = checkpoint_write(volume, &head->state);
-    return rc ? log_fail(&volume->log, rc) : 0;
+    if (rc) {
+        censor.result = *chapters;
+        *chapters = old;
+        return rc;
+    }
+    states_set_head(&volume->states, TAKE(head));
+    return 0;
 }
