@@ -227,21 +227,19 @@ static int find_end(const struct change *change, uint64_t id, uint64_t *offset)
     return 0;
 }
 
-static int write_data(fuse_req_t req, uint64_t id, struct span data, uint64_t asked, int flags)
+/* The kernel follows an O_SYNC write with an fsync itself, as long as ASYNC_DIO stays off. */
+static int write_data(fuse_req_t req, uint64_t id, struct span data, uint64_t asked, bool append)
 {
     struct change change;
     uint64_t offset = asked;
 
     TRY(begin(req, id, &change));
-    if (flags & O_APPEND)
+    if (append)
         TRY(find_end(&change, id, &offset));
     bool mode_changes = will_clear_setid(&change, id);
     TRY(volume_write(change.volume, &change.caller, id, offset, data));
     if (mode_changes)
         caches_drop_attributes(change.mount, id);
-    /* The kernel follows O_SYNC writes with an fsync itself, but not asynchronous direct ones. */
-    if (flags & O_DSYNC && flags & O_DIRECT)
-        TRY(volume_sync(change.volume));
     fuse_reply_write(req, data.size);
     if (offset != asked) {
         wait_begin();
@@ -254,7 +252,7 @@ static void on_write(fuse_req_t req, fuse_ino_t id, const char *data, size_t siz
                      struct fuse_file_info *file)
 {
     request_finish(req, write_data(req, id, span_of(data, size), (uint64_t)offset,
-                                   file->writepage ? 0 : file->flags));
+                                   !file->writepage && file->flags & O_APPEND));
 }
 
 static int allocate(fuse_req_t req, uint64_t id, int mode, uint64_t offset, uint64_t length)

@@ -2,9 +2,11 @@
 
 import errno
 import os
+import pty
 import re
 import signal
 import subprocess
+import time
 
 import pytest
 from faulty_s3 import hang
@@ -159,6 +161,23 @@ def test_a_command_ends_with_its_user(deltafs, mount, number):
         stuck.send_signal(number)
         assert stuck.wait() == -number
     wait_until(lambda: threads() == 0)
+
+
+def test_progress_comes_from_the_daemon_to_a_terminal_only(deltafs, mount):
+    def export_slowly(stderr):
+        with deltafs.start("export", mount, "-", stdout=subprocess.PIPE, stderr=stderr) as process:
+            while process.stdout.read(MIB):
+                time.sleep(0.1)
+            return process.stderr and process.stderr.read()
+
+    (mount / "file").write_bytes(random_bytes(8 * MIB))
+    assert b"exporting" not in export_slowly(subprocess.PIPE)
+    ours, theirs = pty.openpty()
+    with open(ours, "rb", buffering=0) as screen, open(theirs, "wb"):
+        export_slowly(theirs)
+        shown = screen.read(4096).decode()
+    assert re.search(r"\rexporting: [\d.]+ MiB, [\d.]+ .iB/s", shown)
+    assert shown.rpartition("exporting")[2].count("\r\033[K") == 1
 
 
 def test_unmounting_does_not_wait_for_a_stuck_command(deltafs, mount):

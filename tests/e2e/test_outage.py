@@ -134,6 +134,21 @@ def test_a_signal_ends_a_waiting_reader(remote, reader):
     mount.umount()
 
 
+def test_a_timer_does_not_end_a_waiting_reader(remote):
+    mount = mount_and_list(remote, PATIENT)
+    remote.link.refuse()
+    script = f"""import mmap, os, signal
+signal.signal(signal.SIGALRM, lambda *_: None); signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+fd = os.open("{mount}/far/20", os.O_RDONLY); mapping = mmap.mmap(fd, 0, prot=mmap.PROT_READ)
+mapping.madvise(mmap.MADV_RANDOM); print(mapping[0])"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+        await_blocked(process)
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.5)
+        remote.link.restore()
+        assert int(process.stdout.read()) == content(20)[0]
+
+
 def test_waiting_readers_hold_up_nothing_else(remote, deltafs):
     mount = mount_and_list(remote, PATIENT)
     remote.link.drop()

@@ -178,7 +178,9 @@ JOBS: list[tuple[str, Callable[[Bench, Path, int], Figures], int]] = [
 
 
 def run_scale(bench: Bench) -> Iterator[Table]:
-    growth = Table("Growth, in the daemon's processor time", ["job", "step", "usual", "ten times", "ratio"])
+    growth = Table(
+        "Growth, in the daemon's processor time", ["job", "step", "usual", "ten times", "ratio"]
+    )
     limits = Table("Memory and ageing", ["measure", "result", "target"])
     for title, job, usual in JOBS:
         if not bench.wants(title):
