@@ -180,26 +180,50 @@ static int number_unseen(struct posix *posix, uint64_t dir, const struct listed 
     return places_give(&posix->places, &(struct posix_place){entry->ino, dir, entry->name}, false);
 }
 
+struct visited {
+    const struct posix *posix;
+    uint64_t ino;
+    const struct statx *status;
+};
+
+static _Thread_local struct visited visited;
+
+const struct statx *listing_take_status(const struct posix *posix, uint64_t ino)
+{
+    const struct statx *status = TAKE(visited.status);
+
+    return visited.posix == posix && visited.ino == ino ? status : NULL;
+}
+
+static int visit_listed(struct posix *posix, const struct handle *handle, uint64_t dir,
+                        const struct listing *listing, const struct listed *listed, entry_fn *visit,
+                        void *context)
+{
+    struct entry entry = {.name = name_of(listing, listed), .cookie = listed->cookie};
+    struct statx status;
+    int rc = reach_entry(posix, handle, dir, entry.name, &status, &entry.ino);
+
+    if (rc == -EACCES || rc == -ENOTCONN) {
+        TRY(number_unseen(posix, dir, listed, &entry));
+        return visit(context, &entry);
+    }
+    if (rc)
+        return rc == -ENOENT ? 0 : rc;
+    entry.type = status.stx_mode & S_IFMT;
+    visited = (struct visited){posix, entry.ino, &status};
+    rc = visit(context, &entry);
+    visited.status = NULL;
+    return rc;
+}
+
 int listing_visit(struct posix *posix, uint64_t dir, uint64_t after, entry_fn *visit, void *context)
 {
     SCOPED_HANDLE *handle = NULL;
     SCOPED_LISTING *listing = NULL;
 
     TRY(open_listing(posix, dir, after, &handle, &listing));
-    for (size_t i = first_after(listing, after); i < listing->entries.count; i++) {
-        const struct listed *listed = &listing->entries.items[i];
-        struct entry entry = {.name = name_of(listing, listed), .cookie = listed->cookie};
-        struct statx status;
-        int rc = reach_entry(posix, handle, dir, entry.name, &status, &entry.ino);
-        if (rc == -ENOENT)
-            continue;
-        if (rc == -EACCES || rc == -ENOTCONN)
-            rc = number_unseen(posix, dir, listed, &entry);
-        else if (!rc)
-            entry.type = status.stx_mode & S_IFMT;
-        TRY(rc);
-        TRY(visit(context, &entry));
-    }
+    for (size_t i = first_after(listing, after); i < listing->entries.count; i++)
+        TRY(visit_listed(posix, handle, dir, listing, &listing->entries.items[i], visit, context));
     return 0;
 }
 

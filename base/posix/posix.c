@@ -123,8 +123,11 @@ static int fill_attr(struct posix *posix, uint64_t ino, const struct statx *stat
 
 static int posix_getattr(struct tree *tree, uint64_t ino, struct attr *attr)
 {
-    SCOPED_FOUND found = {0};
+    const struct statx *listed = listing_take_status(posix_of(tree), ino);
 
+    if (listed)
+        return fill_attr(posix_of(tree), ino, listed, attr);
+    SCOPED_FOUND found = {0};
     TRY(reach_find(posix_of(tree), ino, &found));
     return fill_attr(posix_of(tree), ino, &found.status, attr);
 }
@@ -154,6 +157,8 @@ static int posix_read(struct tree *tree, uint64_t ino, uint64_t offset, void *ou
     SCOPED_HANDLE *file = NULL;
     size_t got;
 
+    listing_take_status(posix_of(tree),
+                        ino); /* who checks the file after a read must see it anew */
     TRY(reach_open(posix_of(tree), ino, S_IFREG, &file));
     int rc =
         io_read_at(file->fd, offset, out, min_u64(size, sub_floor(FILE_SIZE_MAX, offset)), &got);

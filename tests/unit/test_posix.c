@@ -173,6 +173,24 @@ static void test_listing_resumes_and_refreshes(UNUSED void **state)
     }
 }
 
+static int grow_while_listed(void *tree, const struct entry *entry)
+{
+    struct attr attr;
+
+    sh("printf more >>base/f");
+    assert_content(tree, entry->ino, "xmore");
+    assert_ok(tree_getattr(tree, entry->ino, &attr));
+    assert_int_equal(attr.size, 5);
+    return STOP;
+}
+
+static void test_a_visitor_sees_a_change_after_its_read(UNUSED void **state)
+{
+    sh("mkdir base; printf x >base/f");
+    SCOPED_TREE *tree = open_base();
+    assert_int_equal(tree_readdir(tree, ROOT_INO, 0, grow_while_listed, tree), STOP);
+}
+
 static int add_length(void *total, UNUSED uint64_t offset, uint64_t length)
 {
     *(uint64_t *)total += length;
@@ -259,6 +277,7 @@ int main(void)
         scratch_test(test_assigned_numbers_follow_places),
         scratch_test(test_located_and_remembered),
         scratch_test(test_listing_resumes_and_refreshes),
+        scratch_test(test_a_visitor_sees_a_change_after_its_read),
         scratch_test(test_holes),
         scratch_test(test_deep_paths_with_few_descriptors),
         scratch_test(test_mounts_below_and_over),
