@@ -3,7 +3,8 @@
 SETUP = r"""
 mkdir -p a/deep b gone/sub again tree/inner locked
 for name in a/1 a/deep/2 b/3 gone/4 gone/sub/5 again/6 tree/inner/7 locked/8 \
-    left right saved moved over to-dir mode touched x y z; do printf "$name %s\n" {1..20} >$name; done
+    left right saved moved over to-dir mode touched x y z
+do printf "$name %s\n" {1..20} >$name; done
 seq 100000 >big; seq 5000 >source; seq 3000 >shrunk; seq 20000 >punched
 echo linked >link1; mkdir far; ln link1 far/link2
 ln -s left symlink; setfattr -n user.old -v 1 mode; chmod 444 locked/8; chmod 555 locked

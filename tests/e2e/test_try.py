@@ -55,6 +55,7 @@ def test_status_input_and_output_are_the_commands(program):
     words = ["try", "--dir", base, "--discard", "--", "sh", "-c", script]
     result = program(*words, cwd=base / "a", input="in\n", status=7)
     assert result.stdout == f"in\n{program.user or os.getuid()}\n{base}/a\n"
+    assert result.stderr == "A a/deep/new\n"
     program("try", "--", "./no-such-program", cwd=base, status=127)
     assert "no changes" in program("try", "--", "true", cwd=base).stderr
     assert not (base / "a" / "deep" / "new").exists()

@@ -5,6 +5,7 @@ unit_tests = [
   'fetch',
   'freeze',
   'hunks',
+  'journal',
   'map',
   'match',
   'metadata',

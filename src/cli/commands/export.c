@@ -92,7 +92,7 @@ static bool goes_to_stdout(const struct call *call)
 
 static int write_out(struct call *call, struct tree *tree, struct tree *base)
 {
-    struct export_result result;
+    struct export_result result = {0};
 
     TRY(goes_to_stdout(call) ? export_tar(tree, call->out_fd, "standard output", &result)
                              : write_to_path(call, tree, base, &result));

@@ -91,7 +91,7 @@ static int decide(struct trial *trial, struct volume *volume)
     bool any;
 
     TRY(show_changes(volume, &any));
-    if (call_flag(call, "keep"))
+    if (call_flag(call, "keep") || call_flag(call, "discard"))
         return 0;
     if (any && apply && call->status) {
         report("the command failed, so nothing was applied");
@@ -107,13 +107,17 @@ static int decide(struct trial *trial, struct volume *volume)
     return 0;
 }
 
-static int conclude(struct trial *trial)
+/* The volume is reached through a descriptor, since it may have no name. */
+static int conclude(struct trial *trial, int fd)
 {
+    char path[32];
     SCOPED_CLAIM claim = {0};
     struct volume *volume;
     struct error failure;
 
-    TRY(device_open(trial->volume, DEVICE_WRITE, &claim.device, NULL));
+    snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
+    TRY(device_open(call_flag(trial->call, "discard") ? path : trial->volume, DEVICE_WRITE,
+                    &claim.device, NULL));
     TRY(volume_open(claim.device, &(struct volume_options){0}, &volume));
     error_save(&failure, decide(trial, volume));
     int rc = volume_close(volume);
@@ -127,11 +131,12 @@ static int run_trial(struct trial *trial)
                                     call->program};
 
     TRY(prepare_volume(trial));
-    int rc = overlay_run(&run, &call->status);
-    if (run.nameless)
-        return rc;
-    trial->keep = true;
-    return rc ? rc : conclude(trial);
+    SCOPED_FD int fd = open(trial->volume, O_PATH | O_CLOEXEC);
+    if (fd < 0)
+        return fail_errno("%s", shown(trial->volume).text);
+    trial->keep = !run.nameless;
+    TRY(overlay_run(&run, &call->status));
+    return conclude(trial, fd);
 }
 
 static int run_try(struct call *call)
@@ -168,7 +173,7 @@ const struct command command_try = {
                "deltafs try --dir /etc --keep /root/etc.dfs -- ./migrate-config",
     .options = OPTIONS({"dir", "DIR", "the directory to protect (default: the current one)"},
                        {"apply", NULL, "apply the changes if CMD succeeds, else keep them"},
-                       {"discard", NULL, "throw the changes away unseen"},
+                       {"discard", NULL, "throw the changes away without asking"},
                        {"keep", "VOLUME", "keep the changes there, or go on from those in it"}),
     .takes_program = true,
     .run = run_try,
