@@ -1,6 +1,5 @@
 #include "delta/bases.h"
 
-#include "delta/cache/cache.h"
 #include "delta/catalog.h"
 #include "delta/internal.h"
 
@@ -166,23 +165,23 @@ static int enlist(struct volume *volume, uint32_t number, struct base **base)
     return 0;
 }
 
-int base_acquire(struct volume *volume, uint32_t number, struct base **result)
+int base_acquire(struct volume *volume, uint32_t number, struct base **base)
 {
     LOCKED(&volume->bases.lock);
-    struct base *base = LIST_FIRST(&volume->bases.all);
+    struct base *found = LIST_FIRST(&volume->bases.all);
 
-    while (base && base->number != number)
-        base = LIST_NEXT(base, link);
-    if (!base)
-        TRY(enlist(volume, number, &base));
-    if (!base->tree) {
-        /* A missing base must not pass for a missing file. */
-        int rc = open_tree(volume, base);
+    while (found && found->number != number)
+        found = LIST_NEXT(found, link);
+    if (!found)
+        TRY(enlist(volume, number, &found));
+    if (!found->tree) {
+        /* A missing found must not pass for a missing file. */
+        int rc = open_tree(volume, found);
         if (rc)
-            return rc == -ENOMEM ? rc : fail(EIO, "cannot open the base: %s", error_text(rc));
+            return rc == -ENOMEM ? rc : fail(EIO, "cannot open the found: %s", error_text(rc));
     }
-    base->users++;
-    *result = base;
+    found->users++;
+    *base = found;
     return 0;
 }
 

@@ -60,5 +60,5 @@ void place_put(struct buf *records, uint32_t base, const struct posix_place *pla
 /* Visits the places that a state's catalog holds for a base. */
 int places_each(const struct state *state, uint32_t base, posix_place_fn *visit, void *context);
 /* Appends the records that let a later open find an inode of a POSIX base, if they are missing. */
-int places_record(struct volume *volume, const struct state *state, uint32_t base, uint64_t ino,
+int places_record(struct volume *volume, const struct state *state, uint32_t number, uint64_t ino,
                   struct buf *records);

@@ -62,16 +62,16 @@ static int set_size(struct log *log, uint64_t size)
     return device->ops->reserve(device, 0, size);
 }
 
-int volume_format_begin(struct device *device, uint64_t size, struct volume **result)
+int volume_format_begin(struct device *device, uint64_t size, struct volume **volume)
 {
-    SCOPED_VOLUME *volume = NULL;
+    SCOPED_VOLUME *made = NULL;
 
     TRY(check_blank(device));
-    TRY(volume_new(device, &(struct volume_options){0}, &volume));
-    TRY(set_size(&volume->log, size));
-    TRY(random_fill(&volume->log.salt, sizeof(volume->log.salt)));
-    volume->log.first_id = volume->log.next_id = 1;
-    *result = TAKE(volume);
+    TRY(volume_new(device, &(struct volume_options){0}, &made));
+    TRY(set_size(&made->log, size));
+    TRY(random_fill(&made->log.salt, sizeof(made->log.salt)));
+    made->log.first_id = made->log.next_id = 1;
+    *volume = TAKE(made);
     return 0;
 }
 

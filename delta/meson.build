@@ -5,6 +5,7 @@ core_sources += files(
   'bulk/draft.c',
   'bulk/edit.c',
   'bulk/restore.c',
+  'bulk/restore_path.c',
   'bulk/switch.c',
   'cache/cache.c',
   'cache/index.c',

@@ -42,26 +42,26 @@ bool volume_take_ino(struct volume *volume, uint64_t ino)
     return false;
 }
 
-int volume_new(struct device *device, const struct volume_options *options, struct volume **result)
+int volume_new(struct device *device, const struct volume_options *options, struct volume **volume)
 {
-    SCOPED_VOLUME *volume = calloc(1, sizeof(*volume));
+    SCOPED_VOLUME *made = calloc(1, sizeof(*made));
 
-    if (!volume)
+    if (!made)
         return fail_memory();
-    log_init(&volume->log, device);
+    log_init(&made->log, device);
     if (options->checkpoint_segments)
-        volume->log.window =
+        made->log.window =
             (uint32_t)min_u64(WINDOW_MAX, max_u64(WINDOW_MIN, options->checkpoint_segments));
-    volume->tree.ops = &live_tree_ops;
-    volume->read_only = options->read_only;
-    pthread_mutex_t *locks[] = {&volume->write_lock, &volume->holds_lock, &volume->upkeep_lock,
-                                &volume->states.lock, &volume->profile.lock};
+    made->tree.ops = &live_tree_ops;
+    made->read_only = options->read_only;
+    pthread_mutex_t *locks[] = {&made->write_lock, &made->holds_lock, &made->upkeep_lock,
+                                &made->states.lock, &made->profile.lock};
     for (size_t i = 0; i < COUNT_OF(locks); i++)
         pthread_mutex_init(locks[i], NULL);
-    pthread_cond_init(&volume->claim_ended, NULL);
-    TRY(bases_init(&volume->bases, &options->access));
-    TRY(cache_new(volume, &volume->cache));
-    *result = TAKE(volume);
+    pthread_cond_init(&made->claim_ended, NULL);
+    TRY(bases_init(&made->bases, &options->access));
+    TRY(cache_new(made, &made->cache));
+    *volume = TAKE(made);
     return 0;
 }
 
@@ -151,49 +151,49 @@ static int with_advice(int rc)
                 error_text(rc));
 }
 
-int volume_open(struct device *device, const struct volume_options *options, struct volume **result)
+int volume_open(struct device *device, const struct volume_options *options, struct volume **volume)
 {
-    SCOPED_VOLUME *volume = NULL;
+    SCOPED_VOLUME *opened = NULL;
     bool replayed;
 
-    TRY(volume_new(device, options, &volume));
-    TRY(with_advice(load(volume, NULL, &replayed)));
+    TRY(volume_new(device, options, &opened));
+    TRY(with_advice(load(opened, NULL, &replayed)));
     if (options->accept) {
         struct volume_info info;
-        volume_describe(volume, &info);
+        volume_describe(opened, &info);
         TRY(options->accept(options->context, &info));
     }
-    if (!volume->read_only)
-        TRY(start_writing(volume, replayed));
-    TRY(transaction_recover(volume));
-    holds_release_orphans(volume);
-    if (options->background && !volume->read_only)
-        TRY(background_start(volume));
+    if (!opened->read_only)
+        TRY(start_writing(opened, replayed));
+    TRY(transaction_recover(opened));
+    holds_release_orphans(opened);
+    if (options->background && !opened->read_only)
+        TRY(background_start(opened));
     if (options->background)
-        bases_warm(volume);
-    *result = TAKE(volume);
+        bases_warm(opened);
+    *volume = TAKE(opened);
     return 0;
 }
 
 int volume_open_damaged(struct device *device, const struct access *access,
-                        const struct salvage *salvage, struct volume **result)
+                        const struct salvage *salvage, struct volume **volume)
 {
     struct volume_options options = {*access, true};
-    SCOPED_VOLUME *volume = NULL;
+    SCOPED_VOLUME *opened = NULL;
     bool replayed;
 
-    TRY(volume_new(device, &options, &volume));
+    TRY(volume_new(device, &options, &opened));
     /* Without `salvage` first, so that a torn tail stays a torn tail. */
-    int rc = load(volume, NULL, &replayed);
+    int rc = load(opened, NULL, &replayed);
     if (rc == -EUCLEAN || rc == -EIO) {
         salvage->visit(salvage->context, NULL, error_text(rc));
-        volume_free(TAKE(volume));
-        TRY(volume_new(device, &options, &volume));
-        rc = load(volume, salvage, &replayed);
+        volume_free(TAKE(opened));
+        TRY(volume_new(device, &options, &opened));
+        rc = load(opened, salvage, &replayed);
     }
     TRY(rc);
-    TRY(transaction_recover(volume));
-    *result = TAKE(volume);
+    TRY(transaction_recover(opened));
+    *volume = TAKE(opened);
     return 0;
 }
 

@@ -16,16 +16,16 @@ struct edit {
     struct table removed;
 };
 
-int edit_begin(struct volume *volume, struct edit **result)
+int edit_begin(struct volume *volume, struct edit **edit)
 {
-    SCOPED_EDIT *edit = calloc(1, sizeof(*edit));
+    SCOPED_EDIT *begun = calloc(1, sizeof(*begun));
 
-    if (!edit)
+    if (!begun)
         return fail_memory();
     TRY(volume_check_writable(volume));
-    TRY(view_open(volume, VERSION_NOW, &edit->origin));
-    draft_begin(&edit->draft, volume, edit->origin->state);
-    *result = TAKE(edit);
+    TRY(view_open(volume, VERSION_NOW, &begun->origin));
+    draft_begin(&begun->draft, volume, begun->origin->state);
+    *edit = TAKE(begun);
     return 0;
 }
 

@@ -3,6 +3,7 @@
 #include "common/text.h"
 #include "delta/background.h"
 #include "delta/cache/index.h"
+#include "delta/edit.h"
 #include "delta/internal.h"
 #include "delta/log/slots.h"
 
@@ -264,18 +265,18 @@ static void cache_drop(struct cache *seam, const struct hash *hash)
     index_remove(cache_of(seam), key_of(hash));
 }
 
-int cache_new(struct volume *volume, struct volume_cache **result)
+int cache_new(struct volume *volume, struct volume_cache **cache)
 {
     static const struct cache_ops ops = {cache_get, cache_touch, cache_put, cache_drop};
-    struct volume_cache *cache = calloc(1, sizeof(*cache));
+    struct volume_cache *made = calloc(1, sizeof(*made));
 
-    if (!cache)
+    if (!made)
         return fail_memory();
-    cache->cache.ops = &ops;
-    cache->volume = volume;
-    pthread_mutex_init(&cache->lock, NULL);
-    pthread_mutex_init(&cache->pin_lock, NULL);
-    *result = cache;
+    made->cache.ops = &ops;
+    made->volume = volume;
+    pthread_mutex_init(&made->lock, NULL);
+    pthread_mutex_init(&made->pin_lock, NULL);
+    *cache = made;
     return 0;
 }
 

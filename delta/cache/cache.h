@@ -17,7 +17,7 @@ struct volume_cache;
 /* These need no lock. */
 int cache_new(struct volume *volume, struct volume_cache **cache);
 void cache_free(struct volume_cache *cache);
-struct cache *volume_cache(struct volume *volume);
+
 void cache_counts(struct volume_cache *cache, uint64_t *hits, uint64_t *misses);
 
 /* The limit is only what readers are told; they read it without a lock. */

@@ -57,7 +57,7 @@ int journal_write(struct log *log, struct span journal, const struct state *stat
                   struct chapter *chapter);
 int image_write(struct log *log, const struct state *state, struct chapter *chapter);
 /* A logged_fn whose context is the state. It skips the events that the state already has. */
-int journal_apply(void *state, const struct event *event);
+int journal_apply(void *context, const struct event *event);
 /* Applies an image to an empty state. */
 int image_load(struct log *log, const struct chapter *image, struct state *state);
 

@@ -31,4 +31,4 @@ int replay_events(const struct replay *replay, logged_fn *visit, void *context);
 /* Under write_lock: the oldest version that may be shown, snapshots aside. */
 uint64_t replay_oldest(const struct volume *volume);
 /* The state at any kept version, in memory. */
-int replay_state(struct volume *volume, uint64_t version, struct shared_state **state);
+int replay_state(struct volume *volume, uint64_t version, struct shared_state **shared);

@@ -351,26 +351,26 @@ struct view view_over(struct volume *volume, const struct state *state, bool wit
     return (struct view){{&view_ops}, volume, state, with_orphans};
 }
 
-int view_adopt(struct volume *volume, struct shared_state *shared, struct view **result)
+int view_adopt(struct volume *volume, struct shared_state *shared, struct view **view)
 {
     const struct state *state = &shared->state;
-    SCOPED_VIEW *view = malloc(sizeof(*view));
+    SCOPED_VIEW *made = malloc(sizeof(*made));
 
-    if (!view) {
+    if (!made) {
         shared_state_release(shared);
         return fail_memory();
     }
-    *view = view_over(volume, state, false);
-    view->shared = shared;
-    view->forgets = volume->forgets;
-    TRY(base_acquire(volume, state->base, &view->base));
-    view->info = (struct view_info){state->version,
+    *made = view_over(volume, state, false);
+    made->shared = shared;
+    made->forgets = volume->forgets;
+    TRY(base_acquire(volume, state->base, &made->base));
+    made->info = (struct view_info){state->version,
                                     state->time,
                                     state->counters[COUNTER_NEXT_INO],
                                     state->counters[COUNTER_LINEAGE],
-                                    view->base->pinned,
-                                    view->base->tree};
-    *result = TAKE(view);
+                                    made->base->pinned,
+                                    made->base->tree};
+    *view = TAKE(made);
     return 0;
 }
 
