@@ -70,7 +70,7 @@ class Race:
     @contextlib.contextmanager
     def mount_squashfs(self) -> Iterator[Path]:
         folder = self.ceph.place(SQUASHFS).replace(f"{BUCKET}/", f"{BUCKET}:/")
-        options = f"url={self.ceph.endpoint},use_path_request_style,compat_dir,ro"
+        options = f"url={self.ceph.endpoint},use_path_request_style,ro"
         with self.served("image", lambda at: ["s3fs", "-f", folder, at, "-o", options]) as image:
             with self.served(".", lambda at: ["squashfuse_ll", "-f", image, at]) as top:
                 yield top
