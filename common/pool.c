@@ -8,6 +8,12 @@
 #include "common/clock.h"
 #include "common/wait.h"
 
+struct progress {
+    const char *phase; /* NULL for none */
+    uint64_t done;
+    uint64_t total;
+};
+
 struct pool {
     struct waiter waiter; /* attached to every thread */
     atomic_bool cancelled;
@@ -16,6 +22,7 @@ struct pool {
     pthread_mutex_t lock; /* guards the rest */
     pthread_cond_t work;
     pthread_cond_t finished;
+    struct progress progress; /* the latest that a job has told */
     struct job *first;
     struct job *last;
     size_t queued;
@@ -36,12 +43,20 @@ static bool is_cancelled(struct waiter *waiter)
     return CONTAINER_OF(waiter, struct pool, waiter)->cancelled;
 }
 
+static void note_progress(struct waiter *waiter, const char *phase, uint64_t done, uint64_t total)
+{
+    struct pool *pool = CONTAINER_OF(waiter, struct pool, waiter);
+    LOCKED(&pool->lock);
+
+    pool->progress = (struct progress){phase, done, total};
+}
+
 int pool_create(unsigned threads, struct pool **pool)
 {
     *pool = calloc(1, sizeof(**pool) + threads * sizeof(pthread_t));
     if (!*pool)
         return fail_memory();
-    (*pool)->waiter.cancelled = is_cancelled;
+    (*pool)->waiter = (struct waiter){.cancelled = is_cancelled, .progress = note_progress};
     (*pool)->limit = threads;
     pthread_mutex_init(&(*pool)->lock, NULL);
     pthread_cond_init(&(*pool)->work, NULL);
@@ -142,19 +157,25 @@ int pool_start(struct pool *pool, struct task *task)
     return pool_submit(pool, &task->job);
 }
 
-static bool await_task(struct task *task)
+static bool await_task(struct task *task, struct progress *progress)
 {
     LOCKED(&task->pool->lock);
     if (!task->done)
         clock_wait(&task->pool->finished, &task->pool->lock, WAIT_POLL_MILLIS);
+    *progress = task->pool->progress;
     return task->done;
 }
 
 int pool_finish(struct task *task)
 {
+    struct progress progress;
+
     wait_begin();
-    while (!await_task(task))
+    while (!await_task(task, &progress)) {
         TRY(wait_check());
+        if (progress.phase)
+            wait_progress(progress.phase, progress.done, progress.total);
+    }
     return error_raise(&task->error);
 }
 

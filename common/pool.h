@@ -1,6 +1,7 @@
 /*
  * Threads that take jobs in the order given. They start when first needed and receive no signals.
- * Inside a job, wait_check() gives EINTR once the pool is being destroyed.
+ * Inside a job, wait_check() gives EINTR once the pool is being destroyed, and
+ * wait_progress() reaches whoever waits in pool_finish() or pool_each().
  */
 #pragma once
 

@@ -44,6 +44,8 @@ struct gc {
     struct table dropped; /* roots beyond `keep` in some history, to their age there */
     ARRAY(struct hash) to_mark;
     bool marking_strays;
+    _Atomic uint64_t done; /* progress, like `total`: the bases' bytes, then the packs' */
+    uint64_t total;
     /* Marks last from one survey to the next. */
     struct table live_roots;
     pthread_mutex_t lock; /* guards the rest */
@@ -124,6 +126,8 @@ static int mark_base(void *context, size_t index)
 
     TRY(hashed_open(store_url(gc->store), id, &gc->options->access, gc->cache, &base));
     int rc = btree_walk(base, &walk);
+    if (rc == 0 && !gc->marking_strays)
+        wait_progress("marking", gc->done += base->root.bytes, gc->total);
     if (rc == -EIO && gc->marking_strays && !base->loaded &&
         store_read(gc->store, root_key(id).text, 0, &(uint8_t){0}, 1) == -ENOENT)
         return 0; /* withdrawn since it was listed */
@@ -133,11 +137,12 @@ static int mark_base(void *context, size_t index)
     return rc;
 }
 
-static int keep_root(struct gc *gc, const struct hash *id)
+static int keep_root(struct gc *gc, const struct hash *id, uint64_t bytes)
 {
     if (table_find(&gc->live_roots, table_key_of(id->bytes)))
         return 0;
     TRY(table_put(&gc->live_roots, table_key_of(id->bytes), 1));
+    gc->total += bytes;
     return ARRAY_PUSH(&gc->to_mark, *id);
 }
 
@@ -156,7 +161,7 @@ static int sort_ref_root(void *context, const struct ref_root *found)
     const uint64_t *age = table_find(&gc->dropped, key);
 
     if (!gc->options->keep || found->age < gc->options->keep)
-        return keep_root(gc, &found->id);
+        return keep_root(gc, &found->id, found->root->bytes);
     return table_put(&gc->dropped, key, max_u64(found->age, age ? *age : 0));
 }
 
@@ -166,7 +171,7 @@ static int sort_listed_root(struct gc *gc, struct listed *root)
     bool recent = root->modified > clock_wall() - STRAY_ROOT_GRACE_SECONDS * NANOS_PER_SECOND;
 
     root->order = age ? *age : UINT64_MAX;
-    return !age && (!gc->options->keep || recent) ? keep_root(gc, &root->id) : 0;
+    return !age && (!gc->options->keep || recent) ? keep_root(gc, &root->id, 0) : 0;
 }
 
 /* Leaves in the list what is not live, and counts both parts. */
@@ -216,7 +221,9 @@ static int delete_pack(void *context, size_t index)
     struct pack_id id;
 
     memcpy(&id, &gc->packs.items[index].id, sizeof(id));
-    return lease_delete(gc->lease, pack_key(&id).text);
+    TRY(lease_delete(gc->lease, pack_key(&id).text));
+    wait_progress("removing", gc->done += gc->packs.items[index].size, gc->total);
+    return 0;
 }
 
 static int oldest_first(const void *a, const void *b)
@@ -225,8 +232,10 @@ static int oldest_first(const void *a, const void *b)
 }
 
 /* In this order, an interrupted sweep leaves no gap in a ref's history. */
-static int sweep(struct gc *gc)
+static int sweep(struct gc *gc, uint64_t bytes)
 {
+    gc->done = 0;
+    gc->total = bytes;
     ARRAY_SORT(&gc->roots, oldest_first);
     for (size_t i = 0; i < gc->roots.count; i++)
         TRY(lease_delete(gc->lease, root_key(&gc->roots.items[i].id).text));
@@ -260,5 +269,5 @@ int gc_store(const char *url, const struct gc_options *options, struct gc_result
     if (rc)
         return result->put_off ? 0 : rc;
     TRY(survey(&gc, result));
-    return sweep(&gc);
+    return sweep(&gc, result->bytes);
 }

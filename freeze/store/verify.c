@@ -16,7 +16,7 @@
 
 enum {
     THREADS = 8,
-    PACKS_AT_ONCE = 4 * THREADS
+    PACKS_AT_ONCE = 32 * THREADS
 };
 
 enum pack_state {
@@ -41,6 +41,8 @@ struct verifying {
     /* The packs being read: the first one's index, and what is wrong with each. */
     size_t first;
     struct error *faults;
+    _Atomic uint64_t done; /* progress, like `total` */
+    uint64_t total;
     pthread_mutex_t lock; /* guards `sound`, and the result's bytes */
     struct table sound;   /* the fingerprints of the objects in sound packs */
     struct structure *structure;
@@ -142,6 +144,7 @@ static int check_pack(void *context, size_t number)
     SCOPED_BUF bytes = {0};
 
     int rc = store_get(base->store, key.text, PACK_SIZE_MAX + 2 * MiB, &bytes, NULL);
+    wait_progress("verifying", verifying->done += pack->used, verifying->total);
     if (rc == -ENOENT || rc == -EFBIG) {
         pack->state = PACK_MISSING;
         error_save(&verifying->faults[number], rc);
@@ -159,23 +162,18 @@ static int check_pack(void *context, size_t number)
 
 static int check_packs(struct verifying *verifying)
 {
-    uint64_t done = 0, total = 0;
-
     verifying->faults = calloc(PACKS_AT_ONCE, sizeof(*verifying->faults));
     if (!verifying->faults)
         return fail_memory();
     for (size_t i = 0; i < verifying->packs.count; i++)
-        total += verifying->packs.items[i].used;
+        verifying->total += verifying->packs.items[i].used;
+    wait_progress("verifying", 0, verifying->total);
     for (; verifying->first < verifying->packs.count; verifying->first += PACKS_AT_ONCE) {
         size_t count = min_u64(verifying->packs.count - verifying->first, PACKS_AT_ONCE);
-        wait_progress("verifying", done, total);
         TRY(pool_each(THREADS, count, check_pack, verifying));
-        for (size_t i = 0; i < count; i++) {
-            const struct pack *pack = &verifying->packs.items[verifying->first + i];
-            done += pack->used;
-            if (pack->state != PACK_SOUND)
+        for (size_t i = 0; i < count; i++)
+            if (verifying->packs.items[verifying->first + i].state != PACK_SOUND)
                 tell(verifying, 0, verifying->faults[i].text);
-        }
     }
     verifying->result->packs = verifying->packs.count;
     return 0;

@@ -39,7 +39,8 @@ struct copying {
     struct spool files;
     struct table links; /* source number to index in `linked`, for files with several names */
     ARRAY(struct linked) linked;
-    struct table reused; /* numbers of the previous base's files with several names */
+    struct table reused;      /* numbers of the previous base's files with several names */
+    struct table directories; /* source numbers, unless the source may show one twice */
     uint64_t next_ino;
 };
 
@@ -53,6 +54,7 @@ static void copying_free(struct copying *copying)
     table_free(&copying->links);
     free(copying->linked.items);
     table_free(&copying->reused);
+    table_free(&copying->directories);
 }
 
 int copy_drop_previous(struct copy *copy, int rc)
@@ -96,6 +98,16 @@ static int choose_number(struct copying *copying, const struct entry *entry, uin
     return 0;
 }
 
+/* A bind mount can repeat a directory, which then gets a second number. A forged base can too. */
+static int require_single_name(struct copying *copying, uint64_t ino)
+{
+    if (!copying->copy->keep_numbers && !hashed_of(copying->copy->source))
+        return 0;
+    if (table_find(&copying->directories, ino))
+        return fail(ELOOP, "this directory has another name too");
+    return table_put(&copying->directories, ino, 1);
+}
+
 static int add_directory(struct copying *copying, const struct entry *entry, uint64_t *ino)
 {
     struct directory directory = {.numbers.source = entry->ino,
@@ -104,6 +116,7 @@ static int add_directory(struct copying *copying, const struct entry *entry, uin
 
     if (directory.depth > TREE_DEPTH_MAX)
         return fail(ELOOP, "directories nest more than %d deep", TREE_DEPTH_MAX);
+    TRY(require_single_name(copying, entry->ino));
     TRY(choose_number(copying, entry, ino, &directory.existed));
     directory.numbers.ino = *ino;
     TRY(ARRAY_RESERVE(&copying->pending, copying->pending.count + 1));

@@ -5,6 +5,7 @@
 #include "freeze/write/packer.h"
 
 #include "common/pool.h"
+#include "common/wait.h"
 
 enum {
     BATCH_SIZE = 896 * 1024, /* with one more object it stays within a MiB */
@@ -292,9 +293,17 @@ int packer_flush(struct packer *packer)
 
 int packer_finish(struct packer *packer, struct packer_totals *uploaded)
 {
+    uint64_t done = 0, total = 0;
+
     TRY(packer_flush(packer));
     for (size_t i = 0; i < UPLOADS; i++)
-        TRY(end_upload(packer, &packer->uploads[i]));
+        total += packer->uploads[i].pack.size;
+    for (size_t i = 0; i < UPLOADS; i++) {
+        struct upload *oldest = &packer->uploads[(packer->next_upload + i) % UPLOADS];
+        wait_progress("uploading", done, total);
+        done += oldest->pack.size;
+        TRY(end_upload(packer, oldest));
+    }
     *uploaded = packer->uploaded;
     return 0;
 }

@@ -137,6 +137,14 @@ def test_gc_waits_for_a_publish_but_not_for_a_dead_one(deltafs, faulty_s3, large
     assert list(faulty_s3.objects) == ["s/format"]
 
 
+def test_a_terminal_shows_progress(deltafs, faulty_s3, large):
+    deltafs.env |= faulty_s3.env
+    deltafs("publish", large, "s3://test/s")
+    faulty_s3.inject(faults.trickle(MIB, 0.3), method="GET", key="packs/", times=math.inf)
+    status, shown = deltafs.on_terminal("verify", "s3://test/s")
+    assert status == 0 and "verifying" in shown and "left" in shown
+
+
 def test_a_lost_reply_to_the_ref_is_no_conflict(deltafs, faulty_s3, base):
     deltafs.env |= faulty_s3.env
     faulty_s3.inject(faults.lose_reply, method="PUT", key="refs/")

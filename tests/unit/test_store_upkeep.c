@@ -160,6 +160,20 @@ static void verify_finds_records_that_form_no_tree(UNUSED void **state)
     }
 }
 
+static void a_base_that_repeats_a_directory_is_not_copied(UNUSED void **state)
+{
+    struct publish_result result;
+
+    sh("mkdir -p in/a/b");
+    SCOPED_WRITER *writer = begin_writing("in", "store");
+    assert_ok(writer_link(writer, 2, "again", 3, S_IFDIR));
+    assert_ok(writer_commit(writer, NULL, &result));
+    SCOPED_TREE *forged = open_base(&result, NULL);
+    assert_fails(
+        publish_tree(forged, url_of("copy").text, &(struct publish_options){PLAIN_ACCESS}, &result),
+        ELOOP, "another name");
+}
+
 static struct publish_result publish_version(uint64_t version, const char *store)
 {
     sh("mkdir -p in");
@@ -339,6 +353,7 @@ int main(void)
         memory_test(verify_names_only_the_files_that_are_lost),
         memory_test(a_damaged_base_can_be_replaced),
         memory_test(verify_finds_records_that_form_no_tree),
+        memory_test(a_base_that_repeats_a_directory_is_not_copied),
         memory_test(gc_keeps_every_root_unless_told),
         memory_test(gc_removes_nothing_when_it_cannot_see),
         memory_test(gc_gives_way_to_a_writer),
