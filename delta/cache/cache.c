@@ -318,10 +318,14 @@ int cache_rewrite(struct volume_cache *cache)
     struct log *log = &cache->volume->log;
     uint64_t before = log->next_id;
 
-    cache_shrink(cache, 0);
+    /* By the table of slots, since a failed put may have left one without members. */
+    for (uint32_t slot = 1; slot < log->slots.count; slot++)
+        if (slot_holds_cache(slots_kind(log, slot)) && slots_kind(log, slot) != SLOT_PINNED)
+            TRY(evict(cache, slot, false));
     TRY(stream_seal(log, SLOT_PINNED));
-    for (uint32_t slot; (slot = members_first_slot(cache, SLOT_PINNED, 0)) &&
-                        log->slots.items[slot].id < before;) {
+    for (uint32_t slot = 1; slot < log->slots.count; slot++) {
+        if (slots_kind(log, slot) != SLOT_PINNED || log->slots.items[slot].id >= before)
+            continue;
         TRY(evict(cache, slot, false));
         if (slots_ensure(log, space_reserve(cache->volume)) != 0)
             TRY(space_checkpoint(cache->volume));

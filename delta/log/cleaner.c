@@ -71,8 +71,10 @@ static int pick(struct pass *pass, const struct clean_aim *aim, bool *more)
     TRY(victims_choose(log, pass->live, aim, &victims));
     for (; taken < victims.count && moved < limit; taken++) {
         moved += victims.items[taken].live;
-        if (slots_ensure(log, stream_slots_for(log, SLOT_COLD, moved + closing)) != 0)
+        int rc = slots_ensure(log, stream_slots_for(log, SLOT_COLD, moved + closing));
+        if (rc == -ENOSPC)
             break;
+        TRY(rc);
         pass->fates[victims.items[taken].slot] = FATE_MOVES;
     }
     *more = taken < victims.count;

@@ -157,9 +157,11 @@ static int relieve(struct volume *volume, uint32_t wanted, bool desperate, bool 
         TRY(checkpoint_write(volume, volume_head(volume)));
     /* Events raise the floor as they are logged, but a desperate pass does not write them. */
     uint64_t least = checkpoint_estimate(volume) - 2 * volume->chapters.pending.size;
-    if (slots_ensure(log, (uint32_t)min_u64(floor, least / USABLE_PER_SLOT + 1)) != 0)
-        return full(volume);
-    desperate |= slots_ensure(log, 2 * floor) != 0;
+    int rc = slots_ensure(log, (uint32_t)min_u64(floor, least / USABLE_PER_SLOT + 1));
+    TRY(rc == -ENOSPC ? full(volume) : rc);
+    rc = slots_ensure(log, 2 * floor);
+    TRY(rc == -ENOSPC ? 0 : rc);
+    desperate |= rc == -ENOSPC;
     if (log->fixed_slots) {
         if (!desperate && spare_bytes(volume) > 0)
             TRY(measure(volume, true));
@@ -301,9 +303,10 @@ bool space_wants_pass(const struct volume *volume, bool idle)
 int space_clean(struct volume *volume, const struct clean_aim *aim, bool *more)
 {
     uint32_t wanted = 2 * space_floor(volume) + 1, before = slots_used(&volume->log);
+    int rc = slots_ensure(&volume->log, wanted);
 
-    if (slots_ensure(&volume->log, wanted) == 0)
-        return cleaner_pass(volume, aim, more);
+    if (rc != -ENOSPC)
+        return rc ? rc : cleaner_pass(volume, aim, more);
     TRY(relieve(volume, wanted, false, more));
     *more = slots_used(&volume->log) < before;
     return 0;
