@@ -26,6 +26,9 @@ void fuzz_run(struct span input)
     FUZZ_OK(state_mark(&state, 0, &data));
     FUZZ_OK(state_records(&state, put_record, &image));
     FUZZ_OK(records_each(buf_span(&image), apply_record, &copy));
+    /* A counter that an event set below the inodes in use is raised when they are loaded. */
+    FUZZ_REQUIRE(copy.counters[COUNTER_NEXT_INO] >= state.counters[COUNTER_NEXT_INO]);
+    copy.counters[COUNTER_NEXT_INO] = state.counters[COUNTER_NEXT_INO];
     FUZZ_OK(state_records(&copy, put_record, &second_image));
     FUZZ_REQUIRE(span_equal(buf_span(&image), buf_span(&second_image)));
     FUZZ_REQUIRE(copy.inodes == state.inodes && copy.orphans == state.orphans);

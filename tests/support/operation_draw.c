@@ -127,11 +127,15 @@ void operation_draw_data(uint64_t *seed, uint8_t *out, size_t size)
 
     if (texture == 0)
         memset(out, 0, size);
-    else if (texture < 14)
-        random_bytes(seed, out, size);
     else
-        for (size_t at = 0; at < size; at += 8)
-            memcpy(out + at, PICK(seed, words), min_u64(8, size - at));
+        random_bytes(seed, out, size);
+    if (texture < 14)
+        return;
+    /* Few words repeat all the time, which makes many small deltas; few letters only compress. */
+    for (size_t at = 0; at < size; at++)
+        out[at] = (uint8_t)('a' + out[at] % 16);
+    for (size_t at = 0; at + 8 <= min_u64(size, KiB); at += 8)
+        memcpy(out + at, PICK(seed, words), 8);
 }
 
 static void add_data(const struct draw *draw, size_t size)

@@ -1,6 +1,7 @@
 /* Shared pages, counted so that copies of a disk can be freed in any order and by any thread. */
 #include "tests/support/pages.h"
 
+#include <malloc.h>
 #include <string.h>
 
 #include "tests/support/alloc.h"
@@ -12,6 +13,13 @@ __attribute__((constructor)) static void fill_uniform_pages(void)
 {
     for (int value = 0; value <= UINT8_MAX; value++)
         memset(uniform_pages[value].bytes, value, DISK_PAGE);
+}
+
+/* Disks come and go by the thousand; giving their memory to the kernel each time is slow. */
+__attribute__((constructor)) static void keep_freed_memory(void)
+{
+    mallopt(M_TRIM_THRESHOLD, 256 << 20);
+    mallopt(M_MMAP_THRESHOLD, 16 << 20);
 }
 
 struct page *page_new(const uint8_t bytes[DISK_PAGE])

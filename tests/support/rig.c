@@ -78,27 +78,21 @@ struct rig rig_twin(const struct rig *rig, struct disk *disk)
         .plan = rig->plan, .directory = rig->directory, .store = rig->store, .disk = disk};
 }
 
-static void *close_volume(void *volume)
-{
-    volume_close(volume);
-    return NULL;
-}
-
-/* On another thread, so that the words of an error that is on its way up are not replaced. */
+/* Keeps the words of an error that is on its way up. */
 static void close_aside(struct volume *volume)
 {
-    pthread_t thread;
+    struct error last;
 
-    if (pthread_create(&thread, NULL, close_volume, volume) != 0)
-        abort();
-    pthread_join(thread, NULL);
+    error_save_last(&last);
+    volume_close(volume);
+    error_raise(&last);
 }
 
 void rig_swap_disk(struct rig *rig, struct disk *disk)
 {
     if (rig->volume) {
         disk_observe(rig->disk, NULL, NULL);
-        disk_heal(rig->disk);
+        disk_fail(rig->disk, DISK_WRITE | DISK_SYNC, 1, true);
         close_aside(TAKE(rig->volume));
     }
     disk_free_scoped(&rig->disk);

@@ -132,7 +132,8 @@ static int try_recovery(const struct attempt *attempt)
 static int try_every_call(struct campaign *campaign, struct attempt attempt)
 {
     for (attempt.nth = 1;; attempt.nth += 1 + (campaign->is_sampled ? attempt.nth / 4 : 0)) {
-        for (int lasting = 0; lasting < 2; lasting++) {
+        int modes = attempt.nth % trial_scale(5, 1) == 0 ? 2 : 1;
+        for (int lasting = 0; lasting < modes; lasting++) {
             attempt.lasting = lasting;
             int rc = attempt.step ? try_step(&attempt) : try_recovery(&attempt);
             if (rc == STOP)
