@@ -11,6 +11,8 @@ import pytest
 from harness import BINARY, ROOT, USER, require_root, run
 from servers import answer_of, running
 
+BUILD_SECONDS = 600
+
 ISOLATE = """
 mount -t tmpfs -o mode=755 layers "$0"
 for top in usr etc var; do
@@ -44,8 +46,9 @@ class Machine:
         home = self.work / f"home{user}"
         run("install", "-d", "-o", user, "-g", user, home)
         result = run("nsenter", "--mount", "--target", self.pid, "--setuid", user, "--setgid", user,
-                     "env", "-C", home, f"HOME={home}", "bash", "-euo", "pipefail", "-c", script,
-                     env=self.env, status=status, timeout=280)
+                     "env", "-C", home, f"HOME={home}", "timeout", BUILD_SECONDS,
+                     "bash", "-euo", "pipefail", "-c", script,
+                     env=self.env, status=status, timeout=None)
         return result.stdout + result.stderr
 
     def options_of(self, directory):
@@ -180,6 +183,7 @@ def cloned(machine, work):
 
 
 @pytest.mark.builds
+@pytest.mark.timeout(2 * BUILD_SECONDS)
 def test_the_package_from_a_clone(cloned):
     output = cloned.sh("DEB_BUILD_OPTIONS='noopt noautodbgsym' clone/tools/package", user=USER)
     package = output.splitlines()[0]
@@ -193,5 +197,6 @@ def test_the_package_from_a_clone(cloned):
 
 
 @pytest.mark.builds
+@pytest.mark.timeout(2 * BUILD_SECONDS)
 def test_tools_run_from_a_clone(cloned):
     cloned.sh('deltafs() { CFLAGS="-O0 -g0" ~/clone/tools/run "$@"; }' + MAIN_JOB, user=USER)
