@@ -285,7 +285,7 @@ def test_a_dead_network_is_eio_and_then_recovers(connect, server, slow_link, out
     store = connect(timeout=1, **link.env)
     assert store.get("one") == DATA
     getattr(link, outage)()
-    for call in lambda: store.get("one"), lambda: store.put("two", DATA * 64):
+    for call in lambda: store.get("one"), lambda: store.put("two", DATA * 4):
         with failing(errno.EIO, "without progress"):
             call()
     link.restore()
