@@ -16,7 +16,7 @@ int states_share(struct states *states, struct state *state, struct shared_state
 
 void states_set_head(struct states *states, struct shared_state *head)
 {
-    SCOPED_SHARED *old = states->head;
+    UNUSED SCOPED_SHARED *old = states->head;
     LOCKED(&states->lock);
 
     states->head = head;

@@ -27,7 +27,7 @@ int objects_append(struct log *log, struct span data, uint64_t *address)
 
 void objects_replace(struct log *log, struct map *table)
 {
-    SCOPED_MAP old = log->objects;
+    UNUSED SCOPED_MAP old = log->objects;
     LOCKED(&log->lock);
 
     log->objects = *table;
