@@ -27,7 +27,8 @@ struct sweep {
     struct device wrapper;
     enum sabotage sabotage;
     bool drops_syncs;
-    uint64_t seed;
+    uint64_t workload_seed;
+    uint64_t seed; /* of the cuts: apart, so that their number does not change the workload */
     struct sweep_totals *totals;
     struct listing present;
     ARRAY(struct milestone) allowed; /* from the last acknowledged one on */
@@ -228,16 +229,16 @@ static int acknowledge(struct sweep *sweep, uint64_t *tally)
 }
 
 /* Goes on from a cut, or from a kill, which leaves unsynced writes readable and still at risk. */
-static int crash(struct sweep *sweep, struct disk *cut)
+static int crash(struct sweep *sweep, struct disk *cut, uint64_t seed)
 {
     struct rig *rig = &sweep->rig;
     uint64_t version = rig_version(rig);
-    bool killed = random_chance(&sweep->seed, 40);
+    bool killed = random_chance(&seed, 40);
     size_t index;
 
     trial_trace(killed ? "kill" : "power cut");
     sweep->written += disk_counts(rig->disk).bytes_written;
-    rig_swap_disk(rig, killed ? disk_copy(cut) : disk_after_cut(cut, next_random(&sweep->seed)));
+    rig_swap_disk(rig, killed ? disk_copy(cut) : disk_after_cut(cut, next_random(&seed)));
     disk_observe(rig->disk, take_cut, sweep);
     TRY(rig_open(rig));
     TRY(find_milestone(sweep, rig, &sweep->present, &index));
@@ -262,11 +263,11 @@ static void plan_sabotage(struct sweep *sweep, const struct step *step)
 }
 
 /* Now and then one of the step's cuts, or its end, is where the workload goes on from. */
-static struct disk *pick_crash(struct sweep *sweep)
+static struct disk *pick_crash(struct sweep *sweep, uint64_t *seed)
 {
-    if (sweep->cut_count > 4 && random_chance(&sweep->seed, 20))
-        return disk_copy(sweep->cuts[random_below(&sweep->seed, sweep->cut_count)]);
-    return random_chance(&sweep->seed, 1) ? disk_copy(sweep->rig.disk) : NULL;
+    if (sweep->cut_count > 4 && random_chance(seed, 20))
+        return disk_copy(sweep->cuts[random_below(seed, sweep->cut_count)]);
+    return random_chance(seed, 1) ? disk_copy(sweep->rig.disk) : NULL;
 }
 
 static int run_step(struct sweep *sweep, const struct step *step)
@@ -282,10 +283,11 @@ static int run_step(struct sweep *sweep, const struct step *step)
     if (!step_is_refused(step, rc))
         TRY(rc);
     TRY(record(sweep));
-    SCOPED_DISK *crashed = sabotaged ? NULL : pick_crash(sweep);
+    uint64_t seed = next_random(&sweep->workload_seed);
+    SCOPED_DISK *crashed = sabotaged ? NULL : pick_crash(sweep, &seed);
     TRY(check_cuts(sweep, tally));
     if (crashed)
-        TRY_IN(crash(sweep, crashed), "recovering");
+        TRY_IN(crash(sweep, crashed, seed), "recovering");
     else if (rc == 0 && step_is_durable(step))
         TRY(acknowledge(sweep, tally));
     return 0;
@@ -298,7 +300,7 @@ static int run_workload(struct sweep *sweep)
     disk_observe(sweep->rig.disk, take_cut, sweep);
     TRY(record(sweep));
     for (int i = 0; i < STEPS; i++) {
-        TRY(step_draw(&sweep->rig, &sweep->present, PERCENT_PLAIN, &sweep->seed, &step));
+        TRY(step_draw(&sweep->rig, &sweep->present, PERCENT_PLAIN, &sweep->workload_seed, &step));
         trial_trace("%d: %s", i, step_shown(&step).text);
         TRY_IN(run_step(sweep, &step), "step %d, %s", i, step_shown(&step).text);
     }
@@ -332,10 +334,12 @@ static void sweep_end(struct sweep *sweep)
 
 int sweep_run(uint64_t seed, enum sabotage sabotage, struct sweep_totals *totals)
 {
-    SCOPED(sweep_end) struct sweep sweep = {.seed = seed, .sabotage = sabotage, .totals = totals};
+    SCOPED(sweep_end)
+    struct sweep sweep = {
+        .workload_seed = seed, .seed = ~seed, .sabotage = sabotage, .totals = totals};
     struct rig_plan plan = plan_for(seed);
 
-    TRY(rig_prepare(&sweep.rig, &plan, &sweep.seed));
+    TRY(rig_prepare(&sweep.rig, &plan, &sweep.workload_seed));
     sweep.wrapper = *disk_device(sweep.rig.disk);
     sweep.wrapper.ops = &saboteur_ops;
     if (sabotage != SABOTAGE_NONE)
