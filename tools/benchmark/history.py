@@ -4,6 +4,7 @@ import hashlib
 import os
 import random
 import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -132,6 +133,7 @@ def space_table(bench: Bench) -> Table:
             met = ours <= workload.limit if workload.limit else ours < archives
             table.rows.append([workload.name, size(ours), size(archives), size(both),
                                f"{goal}, {verdict(met)}"])
+            print(*table.rows[-1], sep=", ", file=sys.stderr)
     return table
 
 

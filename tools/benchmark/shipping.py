@@ -9,6 +9,7 @@ import json
 import random
 import shlex
 import subprocess
+import sys
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -74,7 +75,7 @@ def make_project(root: Path) -> None:
         LIBRARY.parent, LIBRARY.name)
     # So that the metadata tree has the depth of a real project's.
     (root / "vendor").mkdir()
-    for number in range(10_000):
+    for number in range(3000):
         (root / "vendor" / f"file{number}").write_text(f"{number}\n")
 
 
@@ -166,7 +167,9 @@ def measure(bench: Bench) -> Iterator[Table]:
         with server(ROOT / "tools/slow-link", port) as relay:
             relayed = env | {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{int(relay[1].readline())}"}
             site = Site(replace(bench, env=relayed), replace(bench, env=env), project, relay)
-            table.rows += [row(site, each) for each in WORKLOADS if bench.wants(each.name)]
+            for workload in filter(lambda each: bench.wants(each.name), WORKLOADS):
+                table.rows.append(row(site, workload))
+                print(*table.rows[-1], sep=", ", file=sys.stderr)
     yield table
 
 
