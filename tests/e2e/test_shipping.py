@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import socket
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import (
@@ -82,6 +84,22 @@ def counts(report):
     return report["replayed"], report["repaired"], report["by_value"]
 
 
+def counts_after_fallback(report):
+    assert report["fallback"]
+    return report["replayed"], report["repaired"], report["by_value"]
+
+
+def record_a_sleeper(project):
+    """An operation whose replay does not end. Returns the command that it is stuck in."""
+    sleeper = f"sleep 600.{os.getpid()}"
+    project.sh(f"deltafs record --replay 'cp noise copy; {sleeper}' -- cp noise copy")
+    return sleeper
+
+
+def is_running(command):
+    return run("pgrep", "-fx", command, status=None).returncode == 0
+
+
 @pytest.fixture
 def project(deltafs, work):
     return Project(deltafs, f"file://{work}/store")
@@ -98,7 +116,7 @@ def project(deltafs, work):
         "sh -c 'name=$(mktemp -p .); cat noise noise > $name; mv $name twice'",
         "sh -c 'cat noise > $(mktemp -p .)'",
         "cp .deltafs/at/base/noise restored",
-        "sh -c '(sleep 0.1; cat noise > orphan) & exec sleep 0.5'",
+        "sh -c '( (sleep 0.1; cat noise > orphan) & ) | cat'",
     ],
 )
 def test_a_repeatable_command_is_replayed(project, command):
@@ -252,20 +270,39 @@ def test_the_surrogate_reaches_s3_its_own_way(deltafs, ceph, slow_link):
         ("--allow sh --store file:///elsewhere", "--store"),
         ("exit 1", "has gone"),
         ("echo Welcome to this host, enjoy; exec deltafs surrogate --allow sh", "protocol"),
-        ("sleep 60", "no answer"),
-        ("timeout -s KILL 1 deltafs surrogate --allow sh", "has gone"),
         ("unshare -Ur sh -c 'echo 0 > /proc/sys/user/max_user_namespaces; "
          "exec deltafs surrogate --allow sh'", "cannot set up its sandbox"),
     ],
 )
-def test_a_failure_falls_back_to_the_ordinary_freeze(project, work, surrogate, words):
-    marker = f"6{os.getpid()}"
-    project.sh(f"deltafs record -- sh -c 'cat noise > copy; [ $HOME != /tmp ] || sleep {marker}'")
-    report = project.freeze(surrogate, "--timeout=2s", env={"TMPDIR": str(work)})
-    assert report["fallback"]
-    assert (report["replayed"], report["by_value"]) == (0, 1)
+def test_a_failure_falls_back_to_the_ordinary_freeze(project, surrogate, words):
+    sleeper = record_a_sleeper(project)
+    assert counts_after_fallback(project.freeze(surrogate)) == (0, 0, 1)
     assert words in project.messages
-    wait_until(lambda: run("pgrep", "-fx", f"sleep {marker}", status=None).returncode == 1)
+    wait_until(lambda: not is_running(sleeper))
+
+
+def test_a_silent_surrogate_is_given_up_and_a_busy_one_is_not(project):
+    project.sh("deltafs record -- cp noise one")
+    assert "no answer" in project.freeze("exec sleep 60", "--timeout=500ms")["fallback"]
+    project.sh("deltafs record --replay 'sleep 7; cp noise two' -- cp noise two")
+    assert counts(project.freeze("--allow sh", "--timeout=6s")) == (1, 0, 0)
+
+
+def test_a_surrogate_killed_midway_leaves_nothing_behind(project, work):
+    sleeper = record_a_sleeper(project)
+
+    def kill_it():
+        wait_until(lambda: is_running(sleeper), 120)
+        os.kill(int((work / "pid").read_text()), signal.SIGKILL)
+
+    with ThreadPoolExecutor() as pool:
+        killer = pool.submit(kill_it)
+        report = project.freeze(f"echo $$ > {work}/pid; exec deltafs surrogate --allow sh",
+                                env={"TMPDIR": str(work)})
+        killer.result()
+    assert counts_after_fallback(report) == (0, 0, 1)
+    assert "has gone" in report["fallback"]
+    wait_until(lambda: not is_running(sleeper))
     assert not [path for path in mounts_below(work) if "surrogate" in path.name]
     assert not list(work.glob("deltafs-surrogate-*/*"))
 
