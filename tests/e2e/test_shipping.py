@@ -116,7 +116,7 @@ def project(deltafs, work):
         "sh -c 'name=$(mktemp -p .); cat noise noise > $name; mv $name twice'",
         "sh -c 'cat noise > $(mktemp -p .)'",
         "cp .deltafs/at/base/noise restored",
-        "sh -c '( (sleep 0.1; cat noise > orphan) & ) | cat'",
+        "sh -c '( (sleep 0.1; cat noise > orphan; echo) & ) | cat'",
     ],
 )
 def test_a_repeatable_command_is_replayed(project, command):
