@@ -331,10 +331,13 @@ void fetcher_ahead(struct fetcher *fetcher, const struct object_ref *refs, size_
     SCOPED(wants_free) struct wants wants = {.fetcher = fetcher};
     struct cache *cache = fetcher->cache;
 
-    for (const struct object_ref *ref = refs; ref < refs + count; ref++)
+    for (size_t i = 0; i < count; i++) {
+        const struct object_ref *ref = &refs[i];
+
         if (!is_in_flight(fetcher, ref) && !cache->ops->touch(cache, &ref->hash, CACHE_AHEAD) &&
             ARRAY_PUSH(&wants.list, (struct want){ref}) != 0)
             return;
+    }
     (void)launch_all(&wants, false);
 }
 
