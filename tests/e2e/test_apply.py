@@ -240,7 +240,8 @@ class Interrupted:
 
 @pytest.mark.parametrize(
     "call",
-    "mkdirat linkat ftruncate renameat renameat2 unlinkat utimensat syncfs fdatasync".split(),
+    ["ftruncate", "renameat", "renameat2", "unlinkat", "utimensat", "syncfs"]
+    + (["mkdirat", "linkat", "fdatasync"] if LONG else []),
 )
 def test_killed_at_any_point_a_rerun_finishes(deltafs, call):
     trial = Interrupted(deltafs)
@@ -253,7 +254,7 @@ def test_killed_at_any_point_a_rerun_finishes(deltafs, call):
         deltafs("apply", trial.mount.volume)
         assert_same_tree(trial.base, trial.expected)
         assert deltafs("diff", trial.mount.volume).stdout == ""
-        nth += 1 if LONG or call.endswith(("sync", "syncfs")) else 1 + 2 * (nth // 2)
+        nth += 1 if LONG or call == "syncfs" else 2 * nth + 1
     assert nth > 1
 
 

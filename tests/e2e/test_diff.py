@@ -15,6 +15,7 @@ def test_reading_changes_nothing(deltafs, mount):
     sh("find . -type f -exec cat {} + >/dev/null; touch gone; rm gone", cwd=mount)
     assert lines(deltafs, mount) == []
     assert deltafs.json("diff", mount) == []
+    assert set(deltafs.json("diff", mount, "--stat").values()) == {0}
 
 
 def test_lists_each_kind_of_change(deltafs):

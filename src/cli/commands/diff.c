@@ -17,7 +17,8 @@ static int print_totals(struct call *call, const struct differences *list)
 {
     struct totals sum = {0};
 
-    for (const struct difference *at = list->items; at != list->items + list->count; at++) {
+    for (size_t i = 0; i < list->count; i++) {
+        const struct difference *at = &list->items[i];
         sum.added += at->status == 'A';
         sum.modified += at->status == 'M';
         sum.deleted += at->status == 'D';
