@@ -127,7 +127,8 @@ static int mark_base(void *context, size_t index)
     TRY(hashed_open(store_url(gc->store), id, &gc->options->access, gc->cache, &base));
     int rc = btree_walk(base, &walk);
     if (rc == 0 && !gc->marking_strays)
-        wait_progress("marking", gc->done += base->root.bytes, gc->total);
+        wait_progress("marking", atomic_fetch_add(&gc->done, base->root.bytes) + base->root.bytes,
+                      gc->total);
     if (rc == -EIO && gc->marking_strays && !base->loaded &&
         store_read(gc->store, root_key(id).text, 0, &(uint8_t){0}, 1) == -ENOENT)
         return 0; /* withdrawn since it was listed */
@@ -222,7 +223,10 @@ static int delete_pack(void *context, size_t index)
 
     memcpy(&id, &gc->packs.items[index].id, sizeof(id));
     TRY(lease_delete(gc->lease, pack_key(&id).text));
-    wait_progress("removing", gc->done += gc->packs.items[index].size, gc->total);
+    wait_progress("removing",
+                  atomic_fetch_add(&gc->done, gc->packs.items[index].size) +
+                      gc->packs.items[index].size,
+                  gc->total);
     return 0;
 }
 

@@ -5,6 +5,7 @@
  */
 #include "freeze/store/verify.h"
 
+#include <stdatomic.h>
 #include <stdio.h>
 
 #include "base/hashed/address.h"
@@ -144,7 +145,8 @@ static int check_pack(void *context, size_t number)
     SCOPED_BUF bytes = {0};
 
     int rc = store_get(base->store, key.text, PACK_SIZE_MAX + 2 * MiB, &bytes, NULL);
-    wait_progress("verifying", verifying->done += pack->used, verifying->total);
+    wait_progress("verifying", atomic_fetch_add(&verifying->done, pack->used) + pack->used,
+                  verifying->total);
     if (rc == -ENOENT || rc == -EFBIG) {
         pack->state = PACK_MISSING;
         error_save(&verifying->faults[number], rc);
