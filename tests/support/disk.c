@@ -26,8 +26,8 @@ struct fault {
 
 struct disk {
     struct device device;
-    disk_observer *observe; /* set while no other thread uses the disk */
-    void *context;
+    disk_observer *_Atomic observe;
+    void *_Atomic context;
     pthread_mutex_t lock; /* guards the rest */
     struct pages visible;
     struct pages durable;
@@ -64,8 +64,10 @@ static int check_fault(struct disk *disk, enum disk_call call)
 
 static int notify(struct disk *disk, int rc)
 {
-    if (disk->observe)
-        disk->observe(disk->context, disk);
+    disk_observer *observe = disk->observe;
+
+    if (observe)
+        observe(disk->context, disk);
     return rc;
 }
 
