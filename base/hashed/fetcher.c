@@ -17,7 +17,9 @@ enum {
     /* A call's objects are spread over about this many requests, of a size in this range. */
     REQUESTS_AT_ONCE = 4,
     REQUEST_SIZE_LOW = 512 * 1024,
-    REQUEST_SIZE_HIGH = 4 << 20,
+    REQUEST_SIZE_HIGH = 1 << 20,
+    /* Buffers of that size are used again: faulting a new one in costs more than filling it. */
+    SPARE_BUFFERS = 6,
     GAP_MAX = 64 * 1024, /* unwanted bytes that cost less than another request */
     WINDOW_MAX = 32 << 20,
 };
@@ -62,6 +64,8 @@ struct fetcher {
     pthread_cond_t landed;
     struct table flights; /* by hash */
     uint64_t bytes_in_flight;
+    uint8_t *spares[SPARE_BUFFERS];
+    size_t spare_count;
 };
 
 /* An object that a call has yet to get. */
@@ -98,6 +102,8 @@ void fetcher_destroy(struct fetcher *fetcher)
     pool_destroy_scoped(&fetcher->ahead_pool);
     pool_destroy_scoped(&fetcher->demand_pool);
     table_free(&fetcher->flights);
+    while (fetcher->spare_count)
+        free(fetcher->spares[--fetcher->spare_count]);
     pthread_cond_destroy(&fetcher->landed);
     pthread_mutex_destroy(&fetcher->lock);
     free(fetcher);
@@ -117,10 +123,19 @@ static struct flight *find_flight(struct fetcher *fetcher, const struct object_r
     return flight && hash_equal(&flight->ref.hash, &ref->hash) ? flight : NULL;
 }
 
+static bool is_large(const struct request *request)
+{
+    return request->size >= REQUEST_SIZE_HIGH / 4;
+}
+
 static void release(struct request *request)
 {
+    struct fetcher *fetcher = request->fetcher;
+
     if (--request->holders)
         return;
+    if (request->data && is_large(request) && fetcher->spare_count < SPARE_BUFFERS)
+        fetcher->spares[fetcher->spare_count++] = TAKE(request->data);
     free(request->data);
     free(request);
 }
@@ -231,6 +246,8 @@ static bool begin_request(struct request *request)
     request->started = true;
     if (!request->ahead && !request->readers)
         land(request);
+    else if (is_large(request) && request->fetcher->spare_count)
+        request->data = request->fetcher->spares[--request->fetcher->spare_count];
     return !request->done;
 }
 
@@ -245,7 +262,8 @@ static int transfer(struct request *request)
 {
     struct cache *cache = request->fetcher->cache;
 
-    request->data = malloc(request->size);
+    if (!request->data)
+        request->data = malloc(is_large(request) ? REQUEST_SIZE_HIGH : request->size);
     if (!request->data)
         return fail_memory();
     TRY(store_read(request->fetcher->store, pack_key(&request->flights[0].ref.pack).text,
