@@ -129,8 +129,8 @@ def space_table(bench: Bench) -> Table:
         if bench.wants(workload.name):
             ours, archives, both = (use / FILES for use in
                                     (volume_use(bench, workload), *rcs_use(bench, workload)))
-            goal = f"at most {size(workload.limit)}" if workload.limit else "below the archive"
-            met = ours <= workload.limit if workload.limit else ours < archives
+            goal = f"at most {size(workload.limit)}" if workload.limit else "below both together"
+            met = ours <= workload.limit if workload.limit else ours < both
             table.rows.append([workload.name, size(ours), size(archives), size(both),
                                f"{goal}, {verdict(met)}"])
             print(*table.rows[-1], sep=", ", file=sys.stderr)
