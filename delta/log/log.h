@@ -66,6 +66,8 @@ struct stream {
     uint32_t slot; /* 0 when none is open; changed under `lock` */
     uint32_t used;
     uint32_t flushed;
+    uint32_t flushes;
+    bool prefill; /* its first flush writes the whole slot */
     bool sealed;
     uint8_t *bytes;
 };

@@ -8,6 +8,7 @@
 enum {
     CHECKSUM_SIZE = 8,
     SPLIT_ROOM_MIN = 512,
+    PREFILL_FLUSHES = 12,
     TRIM_MIN = 16 * 1024
 };
 
@@ -165,9 +166,14 @@ static int stream_open(struct log *log, enum slot_kind kind)
     if (!stream->bytes)
         return fail_memory();
     TRY(slots_take(log, kind, &slot));
+    /*
+     * Syncing a block that was only reserved makes the host write its own metadata too. Where syncs
+     * come often, it is cheaper to have that happen once for the segment.
+     */
+    bool prefill = kind == SLOT_LOG && !log->fixed_slots && stream->flushes >= PREFILL_FLUSHES;
     {
         LOCKED(&log->lock);
-        *stream = (struct stream){.slot = slot, .bytes = stream->bytes};
+        *stream = (struct stream){.slot = slot, .prefill = prefill, .bytes = stream->bytes};
     }
     buf_put_varint(&head, kind);
     buf_put_varint(&head, log->generation);
@@ -222,6 +228,8 @@ int stream_flush(struct log *log, enum slot_kind kind)
         return 0;
     uint32_t from = stream->flushed / LOG_BLOCK * LOG_BLOCK;
     uint32_t to = (uint32_t)round_up(stream->used, LOG_BLOCK);
+    if (stream->flushes++ == 0 && stream->prefill && !stream->sealed)
+        to = SEGMENT_SIZE;
     memset(stream->bytes + stream->used, 0, to - stream->used);
     TRY(log_write(log, slot_offset(stream->slot) + from, stream->bytes + from, to - from));
     stream->flushed = stream->used;

@@ -16,6 +16,7 @@
 enum {
     WORKERS_MAX = 1024,
     POLL_NANOS = 60 * 1000, /* how long the listener looks for another request before it sleeps */
+    LONE_CALLER_REQUESTS = 16,
     POLL_MISSES_MAX = 11,
     STALL_MILLIS = 4, /* how long a request may keep the others waiting */
     RETIRE_MILLIS = 3000,
@@ -40,6 +41,7 @@ struct worker {
     _Atomic uint64_t serving;     /* the request's number */
     _Atomic uint64_t interrupted; /* equal to it once its caller has had a signal */
     uint64_t next_signal_check;
+    uint64_t streak; /* how many requests before this one came from its caller */
 };
 
 struct loop {
@@ -56,8 +58,10 @@ struct loop {
     atomic_bool watching;  /* the watchdog is awake */
     atomic_uint busy;      /* threads that are serving a request and not waiting */
     _Atomic uint64_t received;
-    unsigned poll_misses; /* the listener's, as is the next */
+    unsigned poll_misses; /* the listener's, as are the next three */
     unsigned polls_to_skip;
+    uint32_t last_pid;
+    uint64_t streak;
 
     pthread_mutex_t lock;
     pthread_cond_t called;
@@ -99,9 +103,13 @@ static void call_listener(struct loop *loop)
     }
 }
 
+/* Handing over costs a good part of a quick sync, so a lone caller's is left to the watchdog. */
 static void about_to_wait(struct waiter *waiter)
 {
-    call_listener(CONTAINER_OF(waiter, struct worker, waiter)->loop);
+    struct worker *worker = CONTAINER_OF(waiter, struct worker, waiter);
+
+    if (!worker->facts.is_sync || worker->streak < LONE_CALLER_REQUESTS)
+        call_listener(worker->loop);
 }
 
 /*
@@ -213,11 +221,15 @@ static size_t receive(struct worker *worker)
 static void serve(struct worker *worker, size_t size)
 {
     struct loop *loop = worker->loop;
-    uint32_t previous_pid = worker->facts.pid;
     struct span request =
         protocol_read_request(loop->protocol, worker->buffers, size, &worker->facts);
 
     worker->serving = worker->facts.unique;
+    if (worker->facts.pid) { /* else it is the kernel's own */
+        loop->streak = worker->facts.pid == loop->last_pid ? loop->streak + 1 : 0;
+        loop->last_pid = worker->facts.pid;
+    }
+    worker->streak = loop->streak;
     loop->received++;
     loop->listening = false;
     if (worker->facts.interrupts) {
@@ -230,7 +242,7 @@ static void serve(struct worker *worker, size_t size)
         pthread_cond_signal(&loop->activity);
     }
     unsigned busy = ++loop->busy;
-    bool several_callers = worker->facts.pid != previous_pid && worker->facts.pid && previous_pid;
+    bool several_callers = worker->streak == 0;
     if (worker->facts.is_bulk ? busy < loop->cores : several_callers && busy < loop->cores / 2)
         call_listener(loop);
     loop->serve(loop->context, request);

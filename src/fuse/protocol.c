@@ -51,6 +51,10 @@ struct span protocol_read_request(struct protocol *protocol, uint8_t *bytes, siz
     case FUSE_READ:
         facts->is_bulk = request->read.size >= BULK_SIZE;
         break;
+    case FUSE_FSYNC:
+    case FUSE_FSYNCDIR:
+        facts->is_sync = true;
+        break;
     case FUSE_WRITE:
         facts->clears_setid = request->write.write_flags & FUSE_WRITE_KILL_SUIDGID;
         break;

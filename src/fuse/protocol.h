@@ -18,6 +18,7 @@ struct request_facts {
     uint32_t pid;
     uint64_t interrupts; /* for an INTERRUPT, the request that it is about; else 0 */
     bool is_bulk;        /* a large read, worth a thread of its own */
+    bool is_sync;
     bool clears_setid;   /* a write or a new ACL from a caller who may not keep those bits */
 };
 

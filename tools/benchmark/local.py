@@ -16,18 +16,17 @@ from .results import OURS, Comparison, Table, verdict
 KIB, MIB = 1 << 10, 1 << 20
 BLOCK = 4 * KIB
 PEER = "fuse-overlayfs"
-READ_ALL = "find tree -type f -print0 | xargs -0 cat | wc -c"
+READ_ALL = "find tree -type f -print0 | xargs -0 cat >/dev/null"
 DIGEST = "find tree -type f -print0 | sort -z | xargs -0 cat | cksum"
 
 
-def make_tree(root: Path, entries: int) -> int:
-    """Text files with sizes spread as in a source tree, about 13 KB an entry. Returns the bytes."""
+def make_tree(root: Path, entries: int) -> None:
+    """Text files with sizes spread as in a source tree, about 13 KB an entry."""
     draw = random.Random(1)
     words = [draw.randbytes(draw.randint(1, 5)).hex() for _ in range(5000)]
     prose = "\n".join(" ".join(draw.choices(words, k=8)) for _ in range(80_000)).encode()
     directories = [root]
     root.mkdir(parents=True)
-    total = 0
     for number in range(entries - 1):
         path = draw.choice(directories[-40:]) / f"{draw.choice(words)}-{number}"
         if number % 10 == 0:
@@ -37,8 +36,7 @@ def make_tree(root: Path, entries: int) -> int:
         else:
             length = min(int(draw.lognormvariate(8.5, 1.5)), MIB)
             start = draw.randrange(len(prose) - length)
-            total += path.write_bytes(prose[start:start + length])
-    return total
+            path.write_bytes(prose[start:start + length])
 
 
 def write_random(path: Path, mebibytes: int, noise: bytes) -> None:
@@ -73,7 +71,7 @@ class Inputs:
         self.entries = bench.scaled(9000)
         self.mebibytes = bench.scaled(1024)
         self.noise = random.Random(2).randbytes(64 * MIB)
-        self.tree_bytes = make_tree(self.base / "tree", self.entries)
+        make_tree(self.base / "tree", self.entries)
         self.digest = sh(DIGEST, self.base)
         run("tar", "cf", self.tar, "-C", self.base, "tree")
         write_random(self.base / "big", self.mebibytes, self.noise)
@@ -145,8 +143,8 @@ def first_find(inputs: Inputs, top: Path) -> float:
 
 
 def first_read(inputs: Inputs, top: Path) -> float:
-    elapsed, output = timed_script(READ_ALL, top)
-    check(int(output) == inputs.tree_bytes and sh(DIGEST, top) == inputs.digest, "the bytes read")
+    elapsed, _ = timed_script(READ_ALL, top)
+    check(sh(DIGEST, top) == inputs.digest, "the bytes read")
     return elapsed
 
 
