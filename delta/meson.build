@@ -25,6 +25,7 @@ core_sources += files(
   'history/snapshot.c',
   'history/tracker.c',
   'log/anchor.c',
+  'log/behind.c',
   'log/blob.c',
   'log/checkpoint.c',
   'log/cleaner.c',

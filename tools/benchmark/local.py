@@ -16,7 +16,7 @@ from .results import OURS, Comparison, Table, verdict
 KIB, MIB = 1 << 10, 1 << 20
 BLOCK = 4 * KIB
 PEER = "fuse-overlayfs"
-READ_ALL = "find tree -type f -print0 | xargs -0 cat >/dev/null"
+READ_ALL = "find tree -type f -print0 | xargs -0 cksum"
 DIGEST = "find tree -type f -print0 | sort -z | xargs -0 cat | cksum"
 
 
@@ -72,6 +72,7 @@ class Inputs:
         self.mebibytes = bench.scaled(1024)
         self.noise = random.Random(2).randbytes(64 * MIB)
         make_tree(self.base / "tree", self.entries)
+        self.checksums = sorted(sh(READ_ALL, self.base).splitlines())
         self.digest = sh(DIGEST, self.base)
         run("tar", "cf", self.tar, "-C", self.base, "tree")
         write_random(self.base / "big", self.mebibytes, self.noise)
@@ -143,8 +144,8 @@ def first_find(inputs: Inputs, top: Path) -> float:
 
 
 def first_read(inputs: Inputs, top: Path) -> float:
-    elapsed, _ = timed_script(READ_ALL, top)
-    check(sh(DIGEST, top) == inputs.digest, "the bytes read")
+    elapsed, output = timed_script(READ_ALL, top)
+    check(sorted(output.splitlines()) == inputs.checksums, "the bytes read")
     return elapsed
 
 
