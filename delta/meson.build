@@ -25,7 +25,6 @@ core_sources += files(
   'history/snapshot.c',
   'history/tracker.c',
   'log/anchor.c',
-  'log/behind.c',
   'log/blob.c',
   'log/checkpoint.c',
   'log/cleaner.c',

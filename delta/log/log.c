@@ -3,7 +3,6 @@
 #include <inttypes.h>
 
 #include "common/wait.h"
-#include "delta/log/behind.h"
 
 void log_init(struct log *log, struct device *device)
 {
@@ -93,7 +92,6 @@ int log_write(struct log *log, uint64_t offset, const void *data, size_t size)
 int log_sync(struct log *log)
 {
     wait_begin();
-    TRY(device_drain(log->device));
     LOCKED(&log->sync_lock);
     TRY(log_check(log));
     int rc = log->device->ops->sync(log->device);

@@ -1,7 +1,6 @@
 # One cmocka program for each name, from test_NAME.c.
 unit_tests = [
   'archive',
-  'behind',
   'common',
   'fetch',
   'freeze',
@@ -19,7 +18,7 @@ unit_tests = [
   'stream',
   'vcdiff',
 ]
-threaded_tests = ['behind', 'fetch', 'pool', 'publish']
+threaded_tests = ['fetch', 'pool', 'publish']
 foreach name : unit_tests
   test(name,
     executable('test_' + name, 'test_' + name + '.c',

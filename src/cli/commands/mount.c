@@ -3,7 +3,6 @@
 
 #include "common/deadline.h"
 #include "delta/edit.h"
-#include "delta/log/behind.h"
 #include "src/cli/changes.h"
 #include "src/cli/daemon.h"
 #include "src/cli/mount_flags.h"
@@ -177,8 +176,6 @@ static int open_volume(struct mounting *mounting)
                                            .accept = accept_volume,
                                            .context = mounting};
 
-    if (!options.read_only)
-        TRY(device_write_behind(&mounting->file.claim.device));
     TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
     TRY(check_key(mounting->volume));
     TRY(settle_interrupted_apply(mounting->volume, !mounting->flags.read_only));
