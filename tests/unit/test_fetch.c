@@ -60,7 +60,8 @@ static void what_is_pinned_needs_no_store(UNUSED void **state)
 
     assert_ok(hashed_fetch(tree, (uint64_t[]){attr_at(tree, "large").ino, ROOT_INO, INO_MAX}, 3,
                            CACHE_PIN));
-    assert_in_range(traffic_of(tree).requests, 1, 16);
+    /* About 100 chunks, in requests that a cache this small keeps below their full size. */
+    assert_in_range(traffic_of(tree).requests, 1, FILE_SIZE / (256 * KiB));
     assert_shows(tree, "in");
     tree_close(tree);
     sh("rm -r store");
