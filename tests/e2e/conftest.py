@@ -10,6 +10,11 @@ from harness import Deltafs, isolate_mounts, make_sample_tree
 pytest_plugins = ["servers", "store_client"]
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest tests start first, or one worker would run them after the others have ended."""
+    items.sort(key=lambda item: item.get_closest_marker("builds") is None)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_mounts():
     isolate_mounts()
