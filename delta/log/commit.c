@@ -55,6 +55,16 @@ static int encode(struct volume *volume, struct commit *commit, struct event *ev
     return event_decode(buf_span(&volume->event), event);
 }
 
+/*
+ * Programs commit by removing a journal or renaming a file, and often sync no more after it. Handed
+ * to the host at once, such an event outlives a killed daemon, as it would a killed program.
+ */
+static bool is_commit_point(enum event_kind kind)
+{
+    return kind == EVENT_UNLINK || kind == EVENT_RENAME || kind == EVENT_LINK ||
+           kind == EVENT_TRUNCATE;
+}
+
 static int write_to_log(struct volume *volume, const struct event *event)
 {
     size_t before = volume->chapters.pending.size;
@@ -64,6 +74,8 @@ static int write_to_log(struct volume *volume, const struct event *event)
                            NULL);
     if (rc)
         volume->chapters.pending.size = before;
+    else if (is_commit_point(event->info.kind))
+        stream_flush(&volume->log, SLOT_LOG); /* if this fails, the next sync tries again */
     return rc;
 }
 

@@ -17,7 +17,8 @@ enum {
     RECORD_COST = 8,       /* each byte of an event is in two journals, and as keys in two images */
     GROWING_MARGIN_MAX = 64,
     IDLE_COMPRESS_SLOTS = 512,
-    MEASURE_REST = 20, /* df spends at most one part in so many on measuring */
+    MEASURED_ALWAYS = 20000, /* keys; beyond them, */
+    MEASURE_REST = 20,       /* df spends at most one part in so many on measuring */
 };
 
 static uint32_t floor_after(const struct volume *volume, uint64_t records)
@@ -329,7 +330,8 @@ int volume_space(struct volume *volume, struct volume_space *space)
     struct device_usage usage;
     WRITE_LOCKED(volume);
 
-    if (clock_millis() >= volume->space.measure_due)
+    if (volume_head(volume)->summaries.count + log->objects.count <= MEASURED_ALWAYS ||
+        clock_millis() >= volume->space.measure_due)
         TRY(measure(volume, false));
     uint64_t kept = volume->space.kept;
     if (log->fixed_slots) {

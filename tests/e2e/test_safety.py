@@ -29,7 +29,6 @@ SQLITE_WRITER = """
 import os, sqlite3, sys
 db = sqlite3.connect("test.db")
 db.execute(f"pragma journal_mode = {sys.argv[1]}")
-db.execute("pragma synchronous = extra")
 db.execute("create table if not exists t (id integer primary key, data)")
 while True:
     with db:

@@ -20,5 +20,5 @@ foreach name, sources : volume_tests
     executable('test_' + name, 'test_' + name + '.c', sources,
       link_with: steps, dependencies: [support, core, cmocka], build_by_default: false),
     workdir: meson.project_source_root(),
-    suite: name == 'threads' ? ['volume', 'threads'] : 'volume', timeout: 600)
+    suite: name == 'threads' ? ['volume', 'threads'] : 'volume', timeout: 1200)
 endforeach

@@ -181,6 +181,20 @@ static void clean_gathers_a_scattered_file(UNUSED void **state)
     assert_in_range(worn.reads, 1, blocks / 4);
 }
 
+static void a_removed_journal_stays_removed_after_a_kill(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    struct attr attr;
+
+    begin(&rig, 0);
+    assert_ok(rig_put(&rig, "journal", 512, 1, NULL));
+    assert_ok(volume_sync(rig.volume));
+    assert_ok(volume_unlink(rig.volume, &rig_caller, ROOT_INO, "journal"));
+    rig_swap_disk(&rig, disk_copy(rig.disk));
+    assert_ok(rig_open(&rig));
+    assert_int_equal(tree_resolve(rig_tree(&rig), "journal", &attr), -ENOENT);
+}
+
 static int ignore_base(UNUSED void *context, UNUSED const char *address)
 {
     return 0;
@@ -207,6 +221,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(no_single_block_takes_the_tree_after_a_clean),
         cmocka_unit_test(a_bad_sector_costs_only_its_own_data),
         cmocka_unit_test(clean_gathers_a_scattered_file),
+        cmocka_unit_test(a_removed_journal_stays_removed_after_a_kill),
         cmocka_unit_test(forget_wipes_what_history_no_longer_names),
     };
 
