@@ -140,7 +140,7 @@ def test_the_documented_fstab_line(installed, localise, work):
     installed.sh(f"""
         mount --fstab {work}/fstab --all
         mount --fstab {work}/fstab --all
-        test "$(findmnt -n -t fuse.deltafs | wc -l)" = 1
+        test "$(findmnt -n -t fuse.deltafs -M "$PWD/mnt" | wc -l)" = 1
         grep hello mnt/hello.txt""")
     assert {"noatime", "allow_other"} <= installed.options_of("mnt")
 
