@@ -111,6 +111,22 @@ uint64_t ranges_overlap(const struct ranges *set, uint64_t start, uint64_t lengt
     return total;
 }
 
+int ranges_intersect(struct ranges *set, const struct ranges *other)
+{
+    SCOPED_RANGES whole = *set;
+
+    *set = (struct ranges){0};
+    for (size_t i = 0; i < whole.count; i++) {
+        struct range range = whole.items[i];
+        for (size_t k = ranges_seek(other, range.start);
+             k < other->count && other->items[k].start < range.end; k++) {
+            uint64_t start = max_u64(range.start, other->items[k].start);
+            TRY(ranges_add(set, start, min_u64(range.end, other->items[k].end) - start));
+        }
+    }
+    return 0;
+}
+
 void ranges_encode(const struct ranges *set, struct buf *out)
 {
     uint64_t position = 0;

@@ -27,6 +27,8 @@ void ranges_tidy(struct ranges *set);
 size_t ranges_seek(const struct ranges *set, uint64_t point);
 /* How much of [start, start + length) is in the set. */
 uint64_t ranges_overlap(const struct ranges *set, uint64_t start, uint64_t length);
+/* Removes from `set` what `other` lacks. */
+int ranges_intersect(struct ranges *set, const struct ranges *other);
 /* A varint count, then for each range the gap before it and its length. */
 void ranges_encode(const struct ranges *set, struct buf *out);
 int ranges_decode(struct ranges *set, struct reader *in);

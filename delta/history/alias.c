@@ -173,6 +173,24 @@ static int take_match(void *context, const struct match *match)
     return 0;
 }
 
+static bool is_stored(const struct map *table, uint64_t address, uint64_t length)
+{
+    struct extent_cursor cursor;
+    uint64_t stored = 0;
+
+    EXTENT_EACH (&cursor, table, NO_PREFIX, address, address + length)
+        stored += cursor.extent.kind == EXTENT_STORED ? cursor.extent.length : 0;
+    return stored == length;
+}
+
+/* The cleaner may have dropped either side since it was compared. */
+static bool can_enter(const struct aliaser *aliaser, const struct map *table,
+                      const struct extent *alias)
+{
+    return !is_target(aliaser, alias) && is_stored(table, alias->start, alias->length) &&
+           (alias->kind != EXTENT_DATA || is_stored(table, alias->at, alias->length));
+}
+
 /* Without room for a longer table nothing is entered: the gain comes only after a pass. */
 static int enter_aliases(struct window *window)
 {
@@ -185,7 +203,7 @@ static int enter_aliases(struct window *window)
         return 0;
     SCOPED_MAP table = objects_copy(log);
     for (size_t i = 0; i < window->aliases.count; i++)
-        if (!is_target(window->aliaser, &window->aliases.items[i]))
+        if (can_enter(window->aliaser, &table, &window->aliases.items[i]))
             TRY(extent_put(&table, NO_PREFIX, &window->aliases.items[i], NULL));
     objects_replace(log, &table);
     volume->checkpoint.table_edited = true;

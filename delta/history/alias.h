@@ -22,7 +22,7 @@ struct aliaser {
 #define SCOPED_ALIASER SCOPED(aliaser_free) struct aliaser
 
 void aliaser_free(struct aliaser *aliaser);
-/* The caller keeps both from the cleaner. What cannot be read without a network is left out. */
+/* What the cleaner has dropped, or what cannot be read without a network, is left out. */
 int aliaser_match(struct aliaser *aliaser, const struct pieces *written,
                   const struct pieces *replaced);
 

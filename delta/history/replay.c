@@ -11,23 +11,21 @@
 void replay_free(struct replay *replay)
 {
     pin_free(&replay->blobs);
-    pin_free(&replay->pin);
+
     free(replay->journals.items);
     buf_free(&replay->pending);
 }
 
 /* The copy has no ranges of its own. */
-static int take_chapter(struct replay *replay, struct chapter *chapter, bool pinning,
+static int take_chapter(struct replay *replay, struct chapter *chapter, struct ranges *data,
                         struct chapter *copy)
 {
     *copy = (struct chapter){chapter->version, chapter->time, chapter->retired, chapter->blob};
-    if (!pinning)
-        return 0;
     TRY(blob_mark(&chapter->blob, true, &replay->blobs.data));
-    return chapter_mark(replay->log, chapter, &replay->pin.data);
+    return data ? chapter_mark(replay->log, chapter, data) : 0;
 }
 
-static int select_stretch(struct volume *volume, uint64_t from, uint64_t to, bool pinning,
+static int select_stretch(struct volume *volume, uint64_t from, uint64_t to, struct ranges *data,
                           struct replay *replay)
 {
     struct chapters *chapters = &volume->chapters;
@@ -36,12 +34,12 @@ static int select_stretch(struct volume *volume, uint64_t from, uint64_t to, boo
     *replay = (struct replay){&volume->log, from, to};
     if (!image || (from < chapters->horizon && image->version != to))
         return fail(EUCLEAN, "%s has lost version %" PRIu64, volume->log.device->name, from);
-    TRY(take_chapter(replay, image, pinning, &replay->image));
+    TRY(take_chapter(replay, image, data, &replay->image));
     uint64_t covered = image->version;
     for (size_t i = 0; i < chapters->journals.count && covered < to; i++) {
         if (chapters->journals.items[i].version <= covered)
             continue;
-        TRY(take_chapter(replay, &chapters->journals.items[i], pinning, &copy));
+        TRY(take_chapter(replay, &chapters->journals.items[i], data, &copy));
         TRY(ARRAY_PUSH(&replay->journals, copy));
         covered = copy.version;
     }
@@ -49,20 +47,25 @@ static int select_stretch(struct volume *volume, uint64_t from, uint64_t to, boo
         return 0;
     buf_put(&replay->pending, chapters->pending.data, chapters->pending.size);
     TRY(buf_check(&replay->pending));
-    return pinning ? pending_mark(chapters, &replay->pin.data) : 0;
+    return data ? pending_mark(chapters, data) : 0;
 }
 
 int replay_select(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay)
 {
-    return select_stretch(volume, from, to, false, replay);
+    return select_stretch(volume, from, to, NULL, replay);
+}
+
+int replay_pin_marking(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay,
+                       struct ranges *data)
+{
+    TRY(select_stretch(volume, from, to, data, replay));
+    pin_add(&volume->states, &replay->blobs);
+    return 0;
 }
 
 int replay_pin(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay)
 {
-    TRY(select_stretch(volume, from, to, true, replay));
-    pin_add(&volume->states, &replay->blobs);
-    pin_add(&volume->states, &replay->pin);
-    return 0;
+    return replay_pin_marking(volume, from, to, replay, NULL);
 }
 
 struct window {
@@ -173,8 +176,9 @@ int replay_state(struct volume *volume, uint64_t version, struct shared_state **
     }
     wait_begin();
     TRY(replay_start(&replay, &state));
-    /* Under the lock, so that no mark runs between the pin's end and the state's beginning. */
+    /* Its data is there if the version is still kept, and from now on the shared state keeps it. */
     WRITE_LOCKED(volume);
+    TRY(check_kept(volume, version));
     return states_share(&volume->states, &state, shared);
 }
 

@@ -11,9 +11,7 @@ struct replay {
     struct chapter image;
     ARRAY(struct chapter) journals;
     struct buf pending;
-    /* These keep the chapters, and the data that they name, from the cleaner. */
-    struct pin blobs;
-    struct pin pin;
+    struct pin blobs; /* keeps the chapters from the cleaner */
 };
 
 #define SCOPED_REPLAY SCOPED(replay_free) struct replay
@@ -21,8 +19,14 @@ struct replay {
 void replay_free(struct replay *replay);
 /* Under write_lock. The stretch must lie within history, or be one image. */
 int replay_select(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay);
-/* The same, and pins it so that the lock can be dropped. */
+/*
+ * The same, and pins its events so that the lock can be dropped. The data that they name is not
+ * pinned: history may fill most of a volume, and must give way to a writer even while it is read.
+ */
 int replay_pin(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay);
+/* The same, and adds that data to a set, for a caller that pins it. */
+int replay_pin_marking(struct volume *volume, uint64_t from, uint64_t to, struct replay *replay,
+                       struct ranges *data);
 /* Builds the state at `from`. */
 int replay_start(const struct replay *replay, struct state *state);
 /* Visits the events after `from`. */

@@ -191,7 +191,7 @@ static int check_chain(const struct findings *findings, const struct chain *chai
 /* Takes the present state, with all that is alive beside it, and checks what only the writer may.
  */
 static int take_stock(struct volume *volume, const struct findings *findings,
-                      struct shared_state **head, struct pin *alive)
+                      struct shared_state **head, struct ranges *alive)
 {
     WRITE_LOCKED(volume);
 
@@ -202,10 +202,19 @@ static int take_stock(struct volume *volume, const struct findings *findings,
     TRY(check_chain(findings, &volume->anchor.root, "checkpoint"));
     for (size_t i = 0; i < volume->checkpoint.table.count && !volume->checkpoint.table_edited; i++)
         TRY(check_chain(findings, &volume->checkpoint.table.items[i], "object table"));
-    TRY(mark_lasting(volume, &alive->data));
-    ranges_tidy(&alive->data);
-    pin_add(&volume->states, alive);
+    TRY(mark_lasting(volume, alive));
+    ranges_tidy(alive);
     return 0;
+}
+
+/* Nothing is pinned during the check, so history that gave way meanwhile looks like damage. */
+static int keep_only_alive(struct volume *volume, struct ranges *damaged)
+{
+    SCOPED_RANGES alive = {0};
+    WRITE_LOCKED(volume);
+
+    TRY(mark_all(volume, &alive));
+    return ranges_intersect(damaged, &alive);
 }
 
 static int check_data(const struct findings *findings, const struct ranges *alive)
@@ -214,6 +223,7 @@ static int check_data(const struct findings *findings, const struct ranges *aliv
     struct losses losses = {findings};
 
     TRY(damage_find(findings->view->volume, alive, &damaged));
+    TRY(damaged.count ? keep_only_alive(findings->view->volume, &damaged) : 0);
     int rc = damage_locate(findings->view->state, &damaged, add_loss, &losses);
     SCOPED_RANGES named = losses.named;
     TRY(rc);
@@ -268,13 +278,13 @@ static int check_snapshot(void *context, const struct snapshot *snapshot)
 int volume_check(struct volume *volume, problem_fn *visit, void *context)
 {
     SCOPED_SHARED *head = NULL;
-    SCOPED(pin_free) struct pin alive = {0};
+    SCOPED_RANGES alive = {0};
     struct view view;
     struct findings findings = {&view, visit, context};
     uint64_t pins;
 
     TRY(take_stock(volume, &findings, &head, &alive));
-    TRY(check_data(&findings, &alive.data));
+    TRY(check_data(&findings, &alive));
     if (gate_check(&volume->gate) == 0)
         TRY(state_inodes(&head->state, check_inode, &findings));
     else

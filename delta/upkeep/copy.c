@@ -110,10 +110,8 @@ static int take_stock(struct copy *copy, bool with_history)
         struct chapter *image = chapters_image_for(&from->chapters, copy->kept.items[i]);
         TRY(image ? chapter_mark(&from->log, image, set) : 0);
     }
-    if (with_history && replay_oldest(from) < version) {
-        TRY(replay_pin(from, replay_oldest(from), version, &copy->history));
-        TRY(ranges_add_all(set, &copy->history.pin.data));
-    }
+    if (with_history && replay_oldest(from) < version)
+        TRY(replay_pin_marking(from, replay_oldest(from), version, &copy->history, set));
     copy->table = objects_copy(&from->log);
     TRY(objects_follow(&copy->table, set));
     pin_add(&from->states, &copy->pin);

@@ -8,6 +8,7 @@
 
 #include "common/clock.h"
 #include "common/wait.h"
+#include "delta/history/compress.h"
 #include "tests/support/rig.h"
 
 enum {
@@ -209,6 +210,78 @@ static void all_at_once_in_a_growing_volume(UNUSED void **state)
     check_together(false, 0);
 }
 
+struct intruder {
+    struct waiter waiter;
+    struct rig *rig;
+    uint64_t file;
+    unsigned patience; /* how often it lets the call pass a point of waiting first */
+    int rc;
+};
+
+/* Runs inside a slow call, where that holds no write lock, and writes all the history away. */
+static bool intrude(struct waiter *waiter)
+{
+    struct intruder *intruder = CONTAINER_OF(waiter, struct intruder, waiter);
+
+    if (intruder->patience-- != 0)
+        return false;
+    wait_attach(NULL);
+    for (uint64_t round = 0; intruder->rc == 0 && round < 3; round++)
+        intruder->rc = rig_write(intruder->rig, intruder->file, 0, 3 * MiB, 100 + round);
+    wait_attach(waiter);
+    return false;
+}
+
+static int read_log(struct rig *rig)
+{
+    return history_log(rig->volume, "file", count_event, &(uint64_t){0});
+}
+
+static int check_volume(struct rig *rig)
+{
+    return rig_check(rig);
+}
+
+static int compress_history(struct rig *rig)
+{
+    return history_compress(rig->volume, NULL, NULL);
+}
+
+static int open_the_past(struct rig *rig)
+{
+    SCOPED_VIEW *view = NULL;
+    int rc = view_open(rig->volume, rig_version(rig) - 1, &view);
+
+    EXPECT(rc == -ERANGE);
+    return 0;
+}
+
+static void history_gives_way_while_it_is_read(UNUSED void **state)
+{
+    static const struct {
+        int (*call)(struct rig *rig);
+        unsigned patience;
+    } cases[] = {
+        {read_log}, {check_volume}, {compress_history}, {compress_history, 2}, {open_the_past}};
+    struct rig_plan plan = {.size = 8 * MiB, .settings = {0, {HISTORY_ALL}}};
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        SCOPED_RIG rig = {0};
+        struct intruder intruder = {{intrude}, &rig, .patience = cases[i].patience, .rc = 0};
+        assert_ok(rig_begin(&rig, &plan, &(uint64_t){1}));
+        assert_ok(rig_create(&rig, "file", &intruder.file));
+        for (int version = 0; version < 10; version++)
+            assert_ok(rig_write(&rig, intruder.file, 0, 512 * KiB, 1));
+        wait_attach(&intruder.waiter);
+        int rc = cases[i].call(&rig);
+        wait_attach(NULL);
+        assert_ok(rc);
+        assert_ok(intruder.rc);
+        assert_ok(rig_verify_path(&rig, "file", 102));
+        assert_ok(rig_check(&rig));
+    }
+}
+
 static void what_nobody_syncs_is_durable_within_five_seconds(UNUSED void **state)
 {
     SCOPED_RIG rig = {0};
@@ -232,6 +305,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(all_at_once_in_a_fixed_volume),
         cmocka_unit_test(all_at_once_in_a_growing_volume),
+        cmocka_unit_test(history_gives_way_while_it_is_read),
         cmocka_unit_test(what_nobody_syncs_is_durable_within_five_seconds),
     };
 
