@@ -12,7 +12,7 @@ struct place {
     uint16_t type;
     bool fixed;
     bool linked;
-    bool given; /* by a volume, as opposed to seen */
+    bool given; /* by a volume; a further name that is only remembered counts as seen */
 };
 
 void places_init(struct places *places)
@@ -28,6 +28,7 @@ void places_free(struct places *places)
     table_free(&places->by_number);
     table_free(&places->by_place);
     table_free(&places->by_identity);
+    table_free(&places->reserved);
 }
 
 uint64_t places_hashed_number(uint64_t hash)
@@ -124,13 +125,16 @@ int places_give(struct places *places, const struct posix_place *given, bool fix
     LOCKED(&places->lock);
     struct place *place = find_place(places, given->dir, given->name);
     bool keep_holder = place && !fixed;
+    bool known = find(places, &places->by_number, given->ino);
 
-    if (!fixed && find(places, &places->by_number, given->ino))
+    if (!fixed && known && (place || !given->linked))
         return 0;
     if (!place || place->ino != given->ino)
         TRY(add(places, given->ino, given->dir, given->name, &place));
-    place->given = true;
+    place->given = fixed || !known;
     struct place *first = find(places, &places->by_number, given->ino);
+    if (!fixed && !known)
+        first->identity = given->identity;
     first->fixed |= fixed;
     first->linked |= given->linked;
     if (given->linked)
@@ -149,6 +153,12 @@ void places_fix(struct places *places, uint64_t ino)
     if (!find_place(places, first->dir, name_of(places, first)) && index_place(places, first))
         return;
     first->fixed = true;
+}
+
+int places_reserve(struct places *places, uint64_t ino)
+{
+    LOCKED(&places->lock);
+    return table_put(&places->reserved, ino, 0);
 }
 
 static bool accepts(const struct place *first, const struct sighting *sighting, bool may_pass)
@@ -178,6 +188,14 @@ int places_confirm(struct places *places, uint64_t ino, const struct sighting *s
     return bind_file(places, first, sighting);
 }
 
+/* A file that is moved leaves a fixed number behind. */
+static bool keeps_number(const struct places *places, const struct place *first, uint64_t dir,
+                         const char *name, const struct sighting *sighting)
+{
+    return first->identity == sighting->identity &&
+           (!first->fixed || sighting->linked || is_at(places, first, dir, name));
+}
+
 /* The inode that a sighting is of. If it is new: NULL, and a free number. */
 static struct place *find_file(const struct places *places, uint64_t dir, const char *name,
                                const struct sighting *sighting, uint64_t *ino)
@@ -189,14 +207,13 @@ static struct place *find_file(const struct places *places, uint64_t dir, const 
         return first;
     }
     *ino = sighting->wish;
-    for (uint64_t round = 0; (first = find(places, &places->by_number, *ino)); round++) {
-        bool left_its_number =
-            first->fixed && !sighting->linked && !is_at(places, first, dir, name);
-        if (first->identity == sighting->identity && !left_its_number)
+    for (uint64_t round = 0;; round++) {
+        first = find(places, &places->by_number, *ino);
+        if (first ? keeps_number(places, first, dir, name, sighting)
+                  : !table_find(&places->reserved, *ino))
             return first;
         *ino = places_hashed_number(checksum(span_of(&round, sizeof(round)), sighting->identity));
     }
-    return NULL;
 }
 
 /* A known file is at a new place: it has one more name, or was moved. */
@@ -273,7 +290,7 @@ int places_visit(struct places *places, posix_place_fn *visit, void *context)
     uint64_t ino;
 
     for (size_t i = 0; (ino = copy_nth(places, i, &at)); i++)
-        TRY(visit(context, &(struct posix_place){ino, at.dir, at.name, at.linked}));
+        TRY(visit(context, &(struct posix_place){ino, at.dir, at.name, at.linked, at.identity}));
     return 0;
 }
 

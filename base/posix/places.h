@@ -40,15 +40,17 @@ struct places {
     struct table by_number;   /* each inode's first place */
     struct table by_place;    /* the places that a file's wish does not lead to */
     struct table by_identity; /* the linked files whose number was given to them */
+    struct table reserved;    /* numbers that have no place, and are not free either */
     ARRAY(uint64_t) unmet;    /* linked files whose number was given, and that are not met yet */
 };
 
 void places_init(struct places *places);
 void places_free(struct places *places);
 
-/* Gives a number to a place. Without `fixed`, a number that is known stays as it is. */
+/* Gives a number to a place. Without `fixed`, a known number gains it only as a further link. */
 int places_give(struct places *places, const struct posix_place *given, bool fixed);
 void places_fix(struct places *places, uint64_t ino);
+int places_reserve(struct places *places, uint64_t ino);
 /* The number of a file that was found at a place. */
 int places_number(struct places *places, uint64_t dir, const char *name,
                   const struct sighting *sighting, uint64_t *ino);

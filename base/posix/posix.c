@@ -157,8 +157,8 @@ static int posix_read(struct tree *tree, uint64_t ino, uint64_t offset, void *ou
     SCOPED_HANDLE *file = NULL;
     size_t got;
 
-    listing_take_status(posix_of(tree),
-                        ino); /* who checks the file after a read must see it anew */
+    /* Whoever checks the file after a read must see it anew. */
+    listing_take_status(posix_of(tree), ino);
     TRY(reach_open(posix_of(tree), ino, S_IFREG, &file));
     int rc =
         io_read_at(file->fd, offset, out, min_u64(size, sub_floor(FILE_SIZE_MAX, offset)), &got);
@@ -396,6 +396,11 @@ int posix_assign(struct tree *tree, const struct posix_place *place)
 int posix_remember(struct tree *tree, const struct posix_place *place)
 {
     return give(tree, place, false);
+}
+
+int posix_reserve(struct tree *tree, uint64_t ino)
+{
+    return places_reserve(&posix_of(tree)->places, ino);
 }
 
 int posix_locate(struct tree *tree, uint64_t ino, struct posix_place *place,

@@ -22,7 +22,8 @@ struct posix_place {
     uint64_t ino;
     uint64_t dir;
     const char *name;
-    bool linked; /* the file has other names, which must get the same number */
+    bool linked;       /* the file has other names, which must get the same number */
+    uint64_t identity; /* of the file, from posix_places() for posix_remember(); or 0 */
 };
 
 int posix_open(const char *path, struct tree **tree);
@@ -51,7 +52,10 @@ int posix_locate(struct tree *tree, uint64_t ino, struct posix_place *place,
 typedef int posix_place_fn(void *context, const struct posix_place *place);
 int posix_places(struct tree *tree, posix_place_fn *visit, void *context);
 /*
- * Teaches a tree that is in use where an inode is, as a lookup would have, unless it knows the
- * number already. It carries the inodes that a kernel still holds over to a reopened base.
+ * Teaches a tree that is in use where an inode is, as a lookup would have. A number that it knows
+ * already only gains a name, if the file is linked. This carries the inodes that a kernel still
+ * holds over to a reopened base.
  */
 int posix_remember(struct tree *tree, const struct posix_place *place);
+/* Gives this number to no file that is met from now on, although st_ino values are reused. */
+int posix_reserve(struct tree *tree, uint64_t ino);

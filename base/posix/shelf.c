@@ -16,13 +16,6 @@ void shelf_let_go(struct shelf_item *item)
         item->destroy(item);
 }
 
-static struct shelf_item *find(const struct shelf *shelf, uint64_t key)
-{
-    const uint64_t *value = table_find(&shelf->items, key);
-
-    return value ? (struct shelf_item *)(uintptr_t)*value : NULL; // NOLINT(*-int-to-ptr)
-}
-
 static void take_off(struct shelf *shelf, struct shelf_item *item)
 {
     table_remove(&shelf->items, item->key);
@@ -57,7 +50,7 @@ void shelf_clear(struct shelf *shelf)
 struct shelf_item *shelf_get(struct shelf *shelf, uint64_t key)
 {
     LOCKED(&shelf->lock);
-    struct shelf_item *item = find(shelf, key);
+    struct shelf_item *item = table_find_pointer(&shelf->items, key);
 
     if (item) {
         atomic_fetch_add(&item->users, 1);
@@ -70,10 +63,10 @@ struct shelf_item *shelf_get(struct shelf *shelf, uint64_t key)
 static int insert(struct shelf *shelf, struct shelf_item *item, struct shelf_item **replaced)
 {
     LOCKED(&shelf->lock);
-    *replaced = find(shelf, item->key);
+    *replaced = table_find_pointer(&shelf->items, item->key);
     if (*replaced)
         take_off(shelf, *replaced);
-    TRY(table_put(&shelf->items, item->key, (uintptr_t)item));
+    TRY(table_put_pointer(&shelf->items, item->key, item));
     atomic_fetch_add(&item->users, 1);
     TAILQ_INSERT_TAIL(&shelf->order, item, order);
     shelf->weight += item->weight;

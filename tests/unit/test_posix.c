@@ -135,6 +135,74 @@ static void test_located_and_remembered(UNUSED void **state)
     assert_int_equal(attr_at(reopened, "f").ino, place.ino);
 }
 
+static int remember(void *tree, const struct posix_place *place)
+{
+    return posix_remember(tree, place);
+}
+
+static struct tree *reopen_and_remember(struct tree *old)
+{
+    struct tree *tree;
+
+    assert_ok(posix_reopen(old, &tree));
+    assert_ok(posix_places(old, remember, tree));
+    return tree;
+}
+
+static void test_a_stale_number_is_remembered_as_stale(UNUSED void **state)
+{
+    struct attr attr;
+
+    sh("mkdir base; printf old >base/f; printf new >n");
+    SCOPED_TREE *tree = open_base();
+    uint64_t stale = attr_at(tree, "f").ino;
+    sh("mv n base/f");
+    uint64_t current = attr_at(tree, "f").ino;
+
+    SCOPED_TREE *reopened = reopen_and_remember(tree);
+    assert_int_equal(attr_at(reopened, "f").ino, current);
+    assert_int_equal(tree_getattr(reopened, stale, &attr), -ESTALE);
+}
+
+static void test_each_name_is_remembered(UNUSED void **state)
+{
+    sh("mkdir base; printf both >base/f; ln base/f base/g");
+    SCOPED_TREE *tree = open_base();
+    uint64_t ino = attr_at(tree, "f").ino;
+    assert_int_equal(attr_at(tree, "g").ino, ino);
+
+    SCOPED_TREE *reopened = reopen_and_remember(tree);
+    sh("rm base/f");
+    assert_content(reopened, ino, "both");
+}
+
+static void test_a_remembered_link_that_is_replaced_is_another_file(UNUSED void **state)
+{
+    sh("mkdir base; printf both >base/f; ln base/f base/g; printf new >n");
+    SCOPED_TREE *tree = open_base();
+    assert_ok(posix_assign(tree, &(struct posix_place){3, ROOT_INO, "f", true}));
+    assert_ok(posix_remember(tree, &(struct posix_place){3, ROOT_INO, "g", true}));
+    assert_content(tree, 3, "both");
+    sh("mv n base/g");
+    assert_int_not_equal(attr_at(tree, "g").ino, 3);
+}
+
+static void test_a_reserved_number_is_not_given(UNUSED void **state)
+{
+    struct attr attr;
+
+    sh("mkdir base; printf x >base/f");
+    SCOPED_TREE *first = open_base();
+    uint64_t natural = attr_at(first, "f").ino;
+
+    SCOPED_TREE *tree = open_base();
+    assert_ok(posix_reserve(tree, natural));
+    uint64_t displaced = attr_at(tree, "f").ino;
+    assert_int_not_equal(displaced, natural);
+    assert_int_equal(attr_at(tree, "f").ino, displaced);
+    assert_int_equal(tree_getattr(tree, natural, &attr), -ESTALE);
+}
+
 struct pager {
     uint64_t cookie;
     size_t count;
@@ -276,6 +344,10 @@ int main(void)
         scratch_test(test_follows_no_symlink),
         scratch_test(test_assigned_numbers_follow_places),
         scratch_test(test_located_and_remembered),
+        scratch_test(test_a_stale_number_is_remembered_as_stale),
+        scratch_test(test_each_name_is_remembered),
+        scratch_test(test_a_remembered_link_that_is_replaced_is_another_file),
+        scratch_test(test_a_reserved_number_is_not_given),
         scratch_test(test_listing_resumes_and_refreshes),
         scratch_test(test_a_visitor_sees_a_change_after_its_read),
         scratch_test(test_holes),
