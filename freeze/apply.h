@@ -34,7 +34,6 @@ int apply_volume(struct volume *volume, const struct apply_options *options,
 int apply_recover(struct volume *volume, struct apply_result *result);
 /*
  * For an apply that cannot be finished: the volume keeps its changes, over a base that has some of
- * them already. The stages stay, since files of the base may be in them. Reopen the volume after
- * it.
+ * them already. The stages stay, since files of the base may be in them. Then reopen the volume.
  */
 int apply_abandon(struct volume *volume);

@@ -194,7 +194,7 @@ static int fill_stages(struct applier *applier, struct check *check)
     TRY(stages_create(applier->root, &applier->progress, &applier->stages));
     TRY(plan_stage(check, &applier->stages, &applier->journal, &applier->result->losses));
     TRY(write_journal(applier));
-    TRY(check_base_unchanged(check));
+    TRY(check_again(check));
     return volume_detach_orphans(applier->volume);
 }
 
@@ -216,8 +216,7 @@ static int refuse_snapshot(UNUSED void *context, const struct snapshot *snapshot
                 shown(snapshot->name).text);
 }
 
-/* Up to here the sites are to be left as they were found; from here on, as the volume shows them.
- */
+/* So far the sites were to be left as they were found; now, as the volume shows them. */
 static int update_sites(struct progress *progress, const struct survey *survey)
 {
     for (size_t i = 0; i < progress->sites.count; i++) {

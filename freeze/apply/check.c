@@ -53,7 +53,7 @@ static int check_inode(void *context, uint64_t ino)
                     is_there ? "changed in the base" : "removed or replaced in the base");
 }
 
-int check_base_unchanged(struct check *check)
+static int check_base_unchanged(struct check *check)
 {
     posix_refresh(view_info(check->view)->base_tree);
     TRY(changes_inodes(check->changes, check_inode, check));
@@ -163,14 +163,23 @@ int check_stage_of(struct check *check, uint64_t dir, uint64_t *stage)
     return table_put(&check->by_directory, dir, *stage);
 }
 
-/* A name of the base that is to go. The volume has changed every inode whose name it removed. */
+/* The volume has changed every inode whose name it removed, so any other is someone else's. */
+static int check_no_newcomers(struct check *check, const struct survey *survey)
+{
+    for (size_t i = 0; i < survey->from.names.count; i++) {
+        const struct named *gone = &survey->from.names.items[i];
+        if (!survey_lists(survey, gone->ino))
+            TRY(conflict(check, gone->path, "created or replaced in the base"));
+    }
+    return 0;
+}
+
+/* A name of the base that is to go. */
 static int check_gone(struct check *check, const struct named *gone)
 {
     struct statx status;
     struct statx parent;
 
-    if (!survey_lists(&check->survey, gone->ino))
-        return conflict(check, gone->path, "created or replaced in the base");
     TRY(spot_move(&check->spot, span_of_string(gone->path)));
     TRY(examine(check->spot.dir, gone->name, &status));
     TRY(examine(check->spot.dir, "", &parent));
@@ -325,6 +334,7 @@ int check_all(struct check *check)
 
     TRY(check_base_unchanged(check));
     TRY(survey_take(check->changes, survey));
+    TRY(check_no_newcomers(check, survey));
     TRY(check_names(check));
     for (size_t i = 0; i < survey->inodes.count; i++) {
         struct attr from;
@@ -336,5 +346,15 @@ int check_all(struct check *check)
             TRY(check_kept(check, &from, &to));
     }
     TRY(check_sites_stay(check));
+    return verdict(check);
+}
+
+int check_again(struct check *check)
+{
+    SCOPED_SURVEY survey = {0};
+
+    TRY(check_base_unchanged(check));
+    TRY(survey_take(check->changes, &survey));
+    TRY(check_no_newcomers(check, &survey));
     return verdict(check);
 }

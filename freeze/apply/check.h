@@ -21,8 +21,9 @@ struct check {
 void check_free(struct check *check);
 #define SCOPED_CHECK SCOPED(check_free) struct check
 
-/* Both tell of each conflict, and then give ESTALE. The second takes the survey too. */
-int check_base_unchanged(struct check *check);
+/* Takes the survey and chooses the sites. Tells of each conflict, and then gives ESTALE. */
 int check_all(struct check *check);
+/* Likewise, for what someone else has done to the base since check_all(). */
+int check_again(struct check *check);
 /* After check_all(): the stage for what comes to, or goes from, a directory of either tree. */
 int check_stage_of(struct check *check, uint64_t dir, uint64_t *stage);

@@ -15,7 +15,8 @@ static struct span read_path(struct reader *in)
             continue;
         }
         struct span name = span_of(path.data + start, end - start);
-        read_require(in, name.size <= NAME_SIZE_MAX && !span_starts_with(span_of("..", 2), name));
+        bool is_special = span_starts_with(span_of_string(".."), name); /* "", "." or ".." */
+        read_require(in, name.size <= NAME_SIZE_MAX && !is_special);
         start = end + 1;
     }
     return path;

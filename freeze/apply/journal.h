@@ -44,8 +44,8 @@ struct step {
     /* The result; or for what is removed or replaced, how it must still look. */
     bool has_attr;
     struct attr attr;
-    struct span
-        detail; /* encoded xattrs; for a patch the old attr, then holes and data as ranges */
+    /* Encoded xattrs; for a patch the old attr, then its holes and its data as ranges. */
+    struct span detail;
 };
 
 void step_encode(const struct step *step, struct buf *out);

@@ -244,14 +244,21 @@ static bool is_overwritten(const struct named *gone)
            !S_ISDIR(gone->replaced->type);
 }
 
-/* A file that loses its last name must be as it is now, in case the step comes much later. */
+/*
+ * A file that loses a name must be as it is now, in case the step comes much later. How one that is
+ * patched first will look is not certain, since its time may not be ours to set.
+ */
 static int guard_doomed(struct planner *planner, const struct named *gone, struct step *step)
 {
     struct attr to;
 
+    if (S_ISDIR(gone->type))
+        return 0;
+    TRY(tree_getattr(planner->survey->from.tree, gone->ino, &step->attr));
     TRY(side_getattr(&planner->survey->to, gone->ino, &to));
-    step->has_attr = !to.ino && !S_ISDIR(gone->type);
-    return step->has_attr ? tree_getattr(planner->survey->from.tree, gone->ino, &step->attr) : 0;
+    step->has_attr =
+        !to.ino || (to.size == step->attr.size && time_equal(to.mtime, step->attr.mtime));
+    return 0;
 }
 
 static int plan_gone(struct planner *planner, const struct named *gone)

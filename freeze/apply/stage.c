@@ -14,7 +14,8 @@ static void copy_name(struct span bytes, char name[NAME_SIZE_MAX + 1])
     snprintf(name, NAME_SIZE_MAX + 1, "%.*s", (int)bytes.size, (const char *)bytes.data);
 }
 
-int beneath_open_dir(int root, struct span path)
+/* Returns an O_PATH descriptor. It follows no symlink, and takes a path of any length. */
+static int beneath_open_dir(int root, struct span path)
 {
     SCOPED_FD int dir = fcntl(root, F_DUPFD_CLOEXEC, 0);
 
@@ -164,8 +165,7 @@ void stages_close(struct stages *stages)
         close(stages->fds[--stages->count]);
 }
 
-/* syncfs() does not reach a FUSE daemon, such as ours under a base that is a mount; fsync() does.
- */
+/* The base may be a FUSE mount, whose daemon fsync() reaches and syncfs() does not. */
 static int sync_filesystem(int fd)
 {
     if (syncfs(fd) < 0 || (fsync(fd) < 0 && errno != EINVAL))

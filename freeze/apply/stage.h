@@ -6,12 +6,6 @@
 
 #include "freeze/apply/journal.h"
 
-/*
- * Returns an O_PATH descriptor of a directory below `root`, or an error. It follows no symlink, and
- * takes a path of any length.
- */
-int beneath_open_dir(int root, struct span path);
-
 /* The directory and the last name of a path. It keeps the directory open for the next path. */
 struct spot {
     int root;

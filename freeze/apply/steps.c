@@ -157,8 +157,7 @@ static void end_patch(const struct action *action, int fd, const struct patch_na
         rename_staged(action, names->begun, names->ended);
 }
 
-/* One that has ended is written again, since a power cut may have kept the name and not the data.
- */
+/* One that has ended is written again: a power cut may have kept the name and not the data. */
 static int take_patch(const struct action *action)
 {
     struct reader detail = reader_of(action->step->detail);
@@ -245,9 +244,12 @@ static int take_attach(const struct action *action)
     if (!staged)
         return 0;
     int rc = check_doomed(action, &status);
-    if (rc ? rc != -ENOENT || spot->dir < 0 : action->step->kind == STEP_ATTACH)
-        return rc ? rc : in_the_way();
-    unsigned flags = rc ? RENAME_NOREPLACE : 0;
+    bool is_free = rc == -ENOENT && spot->dir >= 0;
+    if (rc && !is_free)
+        return rc;
+    if (!is_free && action->step->kind == STEP_ATTACH)
+        return in_the_way();
+    unsigned flags = is_free ? RENAME_NOREPLACE : 0;
     rc = renameat2(action->stage, action->staged.text, spot->dir, spot->name, flags);
     if (rc < 0 && errno == EINVAL)
         rc = renameat(action->stage, action->staged.text, spot->dir, spot->name);

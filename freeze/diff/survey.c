@@ -131,15 +131,10 @@ struct named *side_find(const struct side *side, const char *path)
                    sizeof(struct named), compare_paths);
 }
 
-static int compare_numbers(const void *a, const void *b)
-{
-    return compare_u64(*(const uint64_t *)a, *(const uint64_t *)b);
-}
-
 bool survey_lists(const struct survey *survey, uint64_t ino)
 {
     return survey->inodes.count &&
-           bsearch(&ino, survey->inodes.items, survey->inodes.count, sizeof(ino), compare_numbers);
+           bsearch(&ino, survey->inodes.items, survey->inodes.count, sizeof(ino), compare_u64_at);
 }
 
 typedef int order_fn(const struct named *a, const struct named *b);

@@ -303,6 +303,15 @@ def test_a_file_edited_since_the_kill_is_not_patched(deltafs, edit, point):
     assert (trial.base / untouched).read_text() == mine
 
 
+@pytest.mark.parametrize("change", ["rm link1", "mv left link1"])
+def test_a_link_replaced_since_the_kill_is_not_removed(deltafs, change):
+    trial = Interrupted(deltafs, f"echo patched >>big; {change}")
+    assert not trial.apply("ftruncate", 1)
+    sh("echo mine >new; mv new link1", cwd=trial.base)
+    assert "link1: someone has written there" in deltafs.fails("apply", trial.mount.volume)
+    assert (trial.base / "link1").read_text() == "mine\n"
+
+
 def begun(base, name):
     return list(base.glob(f".deltafs-apply-*/*.{(base / name).stat().st_ino}"))
 

@@ -1,5 +1,6 @@
 # One cmocka program for each name, from test_NAME.c.
 unit_tests = [
+  'apply',
   'archive',
   'common',
   'fetch',
