@@ -152,7 +152,6 @@ static int censor(struct volume *volume, const char *path, bool *known)
     volume->forgets++;
     TRY(censor_history(volume, &victims));
     /* A version of its own sets the new state apart from the old ones that are still in use. */
-
     return commit_event(volume,
                         &(struct commit){.info.kind = EVENT_NOTE, .urgent = true, .bulk = true});
 }
@@ -214,8 +213,12 @@ int history_forget(struct volume *volume, const char *path, address_fn *visit, v
     {
         LOCKED(&volume->upkeep_lock);
         TRY(censor(volume, buf_string(&normal), &known));
+        int rc = pins_renew(volume);
+        if (rc)
+            report("the pins could not be renewed, so the cache may keep what a base holds of the "
+                   "path; unpin to drop that: %s",
+                   error_text(rc));
         /* Also for a path that history no longer names: its bytes may lie in the garbage. */
-        TRY(pins_renew(volume));
         TRY(scrub(volume));
     }
     if (!known)

@@ -170,6 +170,24 @@ static void forget_leaves_no_byte_on_a_device_that_ignores_discards(UNUSED void 
     check_forget(true);
 }
 
+static void forget_wipes_even_if_the_pins_cannot_be_renewed(UNUSED void **state)
+{
+    struct rig_plan plan = {.hashed = true, .settings = {512 * KiB, {HISTORY_ALL}}};
+    SCOPED_RIG rig = {0};
+
+    assert_ok(rig_prepare(&rig, &plan, &(uint64_t){1}));
+    assert_ok(rig_put_in_base(&rig, "pinned", KiB, 1));
+    assert_ok(rig_put_in_base(&rig, "too large", MiB, 2));
+    assert_ok(rig_format(&rig));
+    assert_ok(volume_pin(rig.volume, "pinned"));
+    assert_ok(volume_rename(rig.volume, &rig_caller, ROOT_INO, "too large", ROOT_INO, "pinned", 0));
+    assert_ok(rig_put(&rig, "secret", KiB, 3, NULL));
+    assert_ok(volume_sync(rig.volume));
+    assert_int_not_equal(rig_locate(&rig, 0, 3), UINT64_MAX);
+    assert_ok(history_forget(rig.volume, "secret", refuse_address, NULL));
+    assert_int_equal(rig_locate(&rig, 0, 3), UINT64_MAX);
+}
+
 static void a_base_that_changes_under_a_changed_file_is_an_error(UNUSED void **state)
 {
     SCOPED_RIG rig = {0};
@@ -197,6 +215,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(rewriting_and_reverting_cost_only_what_changed),
         cmocka_unit_test(forget_leaves_no_byte_in_a_file),
         cmocka_unit_test(forget_leaves_no_byte_on_a_device_that_ignores_discards),
+        cmocka_unit_test(forget_wipes_even_if_the_pins_cannot_be_renewed),
         cmocka_unit_test(a_base_that_changes_under_a_changed_file_is_an_error),
     };
 
