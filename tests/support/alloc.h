@@ -9,6 +9,8 @@
 
 /* The `nth` allocation from now fails, counting from 1; with `lasting`, so do all later ones. */
 void alloc_fail(uint64_t nth, bool lasting);
+/* Whether another allocation has followed the first that failed. */
+bool alloc_asked_again(void);
 /* Ends the failures, and says whether there was one. */
 bool alloc_heal(void);
 

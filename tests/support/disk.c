@@ -22,6 +22,7 @@ struct fault {
     uint64_t countdown;
     bool lasting;
     bool struck;
+    bool asked_again;
 };
 
 struct disk {
@@ -54,6 +55,7 @@ static int check_fault(struct disk *disk, enum disk_call call)
 
     if (!(fault->calls & call))
         return 0;
+    fault->asked_again |= fault->struck;
     bool due = fault->countdown && --fault->countdown == 0;
     if (!due && !(fault->struck && fault->lasting))
         return 0;
@@ -414,7 +416,14 @@ void disk_fail(struct disk *disk, unsigned calls, uint64_t nth, bool lasting)
 {
     LOCKED(&disk->lock);
 
-    disk->fault = (struct fault){calls, nth, lasting, false};
+    disk->fault = (struct fault){calls, nth, lasting};
+}
+
+bool disk_asked_again(struct disk *disk)
+{
+    LOCKED(&disk->lock);
+
+    return disk->fault.asked_again;
 }
 
 bool disk_heal(struct disk *disk)
@@ -466,6 +475,13 @@ uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes)
             return index * DISK_PAGE + (uint64_t)(found - start);
     }
     return UINT64_MAX;
+}
+
+uint64_t disk_digest(struct disk *disk)
+{
+    LOCKED(&disk->lock);
+
+    return pages_digest(&disk->visible);
 }
 
 struct disk_counts disk_counts(struct disk *disk)

@@ -69,6 +69,8 @@ void disk_observe(struct disk *disk, disk_observer *observe, void *context);
  * readable but no later sync saves it.
  */
 void disk_fail(struct disk *disk, unsigned calls, uint64_t nth, bool lasting);
+/* Whether another of those calls has followed the first that failed. */
+bool disk_asked_again(struct disk *disk);
 /* Ends the failures, and says whether there was one. */
 bool disk_heal(struct disk *disk);
 /* How much a file may occupy before its host answers ENOSPC. */
@@ -80,6 +82,8 @@ void disk_spoil(struct disk *disk, uint64_t offset);
 /* Where some bytes first appear at or after `from`; UINT64_MAX if nowhere. */
 uint64_t disk_find(struct disk *disk, uint64_t from, struct span bytes);
 
+/* Equal for disks that read the same, and have the same length and holes. */
+uint64_t disk_digest(struct disk *disk);
 struct disk_counts disk_counts(struct disk *disk);
 /* The bytes written to the 128 KiB that start at `slot` * 128 KiB. */
 uint64_t disk_slot_wear(struct disk *disk, uint64_t slot);

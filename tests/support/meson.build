@@ -8,6 +8,7 @@ support_sources = files(
   'operation.c',
   'operation_draw.c',
   'pages.c',
+  'recycle.c',
   'rig.c',
   'sample.c',
   'scratch.c',
@@ -16,7 +17,8 @@ support_sources = files(
 )
 
 wrapped = []
-foreach name : ['malloc', 'calloc', 'realloc', 'reallocarray', 'aligned_alloc', 'strdup', 'strndup']
+foreach name : ['malloc', 'calloc', 'realloc', 'reallocarray', 'aligned_alloc', 'strdup', 'strndup',
+                'free']
   wrapped += '-Wl,--wrap=' + name
 endforeach
 

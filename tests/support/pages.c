@@ -2,8 +2,10 @@
 #include "tests/support/pages.h"
 
 #include <malloc.h>
+#include <stdatomic.h>
 #include <string.h>
 
+#include "common/hash.h"
 #include "tests/support/alloc.h"
 
 /* One for each byte value. Their count stays 0, which marks them as never freed. */
@@ -27,7 +29,8 @@ struct page *page_new(const uint8_t bytes[DISK_PAGE])
     if (memcmp(bytes, uniform_pages[bytes[0]].bytes, DISK_PAGE) == 0)
         return &uniform_pages[bytes[0]];
     struct page *page = alloc_surely(sizeof(*page));
-    page->users = 1;
+    atomic_init(&page->users, 1);
+    atomic_init(&page->digest, 0);
     memcpy(page->bytes, bytes, DISK_PAGE);
     return page;
 }
@@ -96,6 +99,21 @@ struct pages pages_copy(const struct pages *pages)
     for (uint64_t i = 0; i < pages->count; i++)
         copy.items[i] = page_share(pages->items[i]);
     return copy;
+}
+
+uint64_t pages_digest(const struct pages *pages)
+{
+    uint64_t digest = pages->length;
+
+    for (uint64_t i = 0; i < pages->count; i++) {
+        struct page *page = pages->items[i];
+        if (!page)
+            continue;
+        if (!page->digest)
+            page->digest = checksum(span_of(page->bytes, DISK_PAGE), 0);
+        digest = checksum(span_of((uint64_t[]){i, page->digest}, 2 * sizeof(uint64_t)), digest);
+    }
+    return digest;
 }
 
 void pages_free(struct pages *pages)

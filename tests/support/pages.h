@@ -5,6 +5,7 @@
 
 struct page {
     _Atomic unsigned users;
+    _Atomic uint64_t digest; /* 0 until it is first needed */
     uint8_t bytes[DISK_PAGE];
 };
 
@@ -29,4 +30,5 @@ void pages_set(struct pages *pages, uint64_t index, struct page *page);
 /* Replaces bytes that lie within one page. */
 void pages_patch(struct pages *pages, uint64_t offset, const void *data, size_t size);
 struct pages pages_copy(const struct pages *pages);
+uint64_t pages_digest(const struct pages *pages);
 void pages_free(struct pages *pages);

@@ -18,6 +18,7 @@ steps = static_library('test-steps', 'step.c', dependencies: core, build_by_defa
 foreach name, sources : volume_tests
   test('volume_' + name,
     executable('test_' + name, 'test_' + name + '.c', sources,
+      link_args: name == 'faults' ? ['-Wl,--wrap=clock_wall'] : [],
       link_with: steps, dependencies: [support, core, cmocka], build_by_default: false),
     workdir: meson.project_source_root(),
     suite: name == 'threads' ? ['volume', 'threads'] : 'volume', timeout: 1200)

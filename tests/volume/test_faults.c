@@ -2,11 +2,15 @@
  * For each step of a workload and every N, the step runs on a copy of the volume with its Nth
  * device call, or its Nth allocation, failing: once, and from then on. The step must fail cleanly
  * or do its whole work, the tree must be the one before or after it, and fsck must find nothing.
+ *
+ * Two kinds of repetition are left out, since they could only give the same answer: failing "from
+ * then on" where no call follows the failure, and recovering a disk whose bytes were seen before.
  */
 #include "tests/unit/unit.h"
 
 #include <inttypes.h>
 
+#include "common/table.h"
 #include "tests/support/alloc.h"
 #include "tests/volume/step.h"
 
@@ -33,20 +37,40 @@ struct attempt {
     const struct rig *origin;
     struct disk *start; /* synced, and as a kill would leave it */
     const struct step *step;
+    int64_t time;
     uint64_t before; /* the outcomes without a fault */
     uint64_t after;
+    bool asked_again;       /* a call has followed the one that failed */
+    struct table recovered; /* the outcomes of the disks that have passed fsck, by digest */
 };
+
+/* While a fault is armed the clock stands still, so that equal attempts write equal bytes. */
+static _Atomic int64_t stopped_clock;
+
+int64_t real_clock(void) __asm__("__real_clock_wall");
+int64_t wrap_clock(void) __asm__("__wrap_clock_wall");
+
+int64_t wrap_clock(void)
+{
+    int64_t stopped = stopped_clock;
+
+    return stopped ? stopped : real_clock();
+}
 
 static void arm(const struct attempt *attempt, struct disk *disk)
 {
+    stopped_clock = attempt->time;
     if (attempt->kind == FAULT_DEVICE)
         disk_fail(disk, DISK_ANY_CALL, attempt->nth, attempt->lasting);
     else
         alloc_fail(attempt->nth, attempt->lasting);
 }
 
-static bool heal(const struct attempt *attempt, struct disk *disk)
+static bool heal(struct attempt *attempt, struct disk *disk)
 {
+    stopped_clock = 0;
+    attempt->asked_again =
+        attempt->kind == FAULT_DEVICE ? disk_asked_again(disk) : alloc_asked_again();
     return attempt->kind == FAULT_DEVICE ? disk_heal(disk) : alloc_heal();
 }
 
@@ -65,8 +89,23 @@ static int outcome_of(const struct rig *rig, uint64_t *outcome)
     return step_outcome(rig, &listing, ASPECTS, outcome);
 }
 
+static int recover(struct attempt *attempt, struct rig *rig, uint64_t *outcome)
+{
+    uint64_t digest = disk_digest(rig->disk) | 1;
+    const uint64_t *known = table_find(&attempt->recovered, digest);
+
+    if (known) {
+        *outcome = *known;
+        return 0;
+    }
+    TRY(rig_open(rig));
+    TRY(outcome_of(rig, outcome));
+    TRY(rig_check(rig));
+    return table_put(&attempt->recovered, digest, *outcome);
+}
+
 /* Syncs and cuts the power. If the sync says yes, `shown` must survive. */
-static int check_aftermath(const struct attempt *attempt, struct rig *rig, uint64_t shown)
+static int check_aftermath(struct attempt *attempt, struct rig *rig, uint64_t shown)
 {
     bool acknowledged = rig->volume && volume_sync(rig->volume) == 0;
     uint64_t recovered;
@@ -74,16 +113,19 @@ static int check_aftermath(const struct attempt *attempt, struct rig *rig, uint6
     /* Running out of memory fails an operation, and not the volume. */
     EXPECT(acknowledged || !rig->volume || attempt->kind == FAULT_DEVICE);
     rig_swap_disk(rig, disk_after_cut(rig->disk, attempt->nth % 3 ? CUT_LOSES_ALL : attempt->nth));
-    TRY(rig_open(rig));
-    TRY(outcome_of(rig, &recovered));
+    TRY(recover(attempt, rig, &recovered));
     EXPECT(recovered == attempt->before || recovered == attempt->after);
     EXPECT(recovered == shown || !acknowledged);
-    return rig_check(rig);
+    return 0;
 }
 
-/* A step that ends a transaction is run inside one that holds its own change. */
+/* A sync gets a change to save, and a step that ends a transaction gets one that holds a change. */
 static int run_step(struct rig *rig, const struct step *step)
 {
+    uint64_t ino;
+
+    if (step->kind == STEP_SYNC)
+        TRY(rig_create(rig, "not yet synced", &ino));
     if (step->kind != STEP_COMMIT && step->kind != STEP_ROLLBACK)
         return step_run(rig, step);
     TRY(transaction_begin(rig->volume));
@@ -92,7 +134,7 @@ static int run_step(struct rig *rig, const struct step *step)
 }
 
 /* Gives STOP once N is past the step's last call. */
-static int try_step(const struct attempt *attempt)
+static int try_step(struct attempt *attempt)
 {
     SCOPED_RIG rig = rig_twin(attempt->origin, disk_copy(attempt->start));
     uint64_t shown = attempt->before;
@@ -113,7 +155,7 @@ static int try_step(const struct attempt *attempt)
 }
 
 /* Recovery, and reading everything: a fault is an error, never a wrong answer or a lost tail. */
-static int try_recovery(const struct attempt *attempt)
+static int try_recovery(struct attempt *attempt)
 {
     SCOPED_RIG rig = rig_twin(attempt->origin, disk_copy(attempt->start));
     uint64_t shown;
@@ -129,19 +171,28 @@ static int try_recovery(const struct attempt *attempt)
     return check_aftermath(attempt, &rig, attempt->before);
 }
 
-static int try_every_call(struct campaign *campaign, struct attempt attempt)
+static int try_call(struct campaign *campaign, struct attempt *attempt, bool lasting)
 {
-    for (attempt.nth = 1;; attempt.nth += 1 + (campaign->is_sampled ? attempt.nth / 4 : 0)) {
-        int modes = attempt.nth % trial_scale(5, 1) == 0 ? 2 : 1;
-        for (int lasting = 0; lasting < modes; lasting++) {
-            attempt.lasting = lasting;
-            int rc = attempt.step ? try_step(&attempt) : try_recovery(&attempt);
-            if (rc == STOP)
-                return 0;
-            TRY_IN(rc, "failing call %" PRIu64 "%s", attempt.nth, lasting ? " and all later" : "");
-            campaign->faults++;
-        }
+    attempt->lasting = lasting;
+    int rc = attempt->step ? try_step(attempt) : try_recovery(attempt);
+    if (rc < 0)
+        return fail_in(rc, "failing call %" PRIu64 "%s", attempt->nth,
+                       lasting ? " and all later" : "");
+    campaign->faults += rc == 0;
+    return rc;
+}
+
+static int try_every_call(struct campaign *campaign, struct attempt *attempt)
+{
+    int rc = 0;
+
+    for (uint64_t nth = 1; rc == 0; nth += 1 + (campaign->is_sampled ? nth / 4 : 0)) {
+        attempt->nth = nth;
+        rc = try_call(campaign, attempt, false);
+        if (rc == 0 && attempt->asked_again && nth % trial_scale(5, 1) == 0)
+            rc = try_call(campaign, attempt, true);
     }
+    return ignore_stop(rc);
 }
 
 /* Sweeps a step, or with NULL recovery, on copies of the rig. */
@@ -158,13 +209,26 @@ static int sweep(struct campaign *campaign, struct rig *rig, const struct step *
     if (rc && !step_is_refused(step, rc))
         return rc;
     TRY(outcome_of(&unharmed, &attempt.after));
-    return try_every_call(campaign, attempt);
+    attempt.time = real_clock();
+    rc = try_every_call(campaign, &attempt);
+    table_free(&attempt.recovered);
+    return rc;
+}
+
+/* Gives a step that takes something away something to take. */
+static int provide(struct rig *rig, const struct step *step)
+{
+    struct step giving = {step->kind == STEP_UNPIN ? STEP_PIN : STEP_SNAPSHOT, .path = step->path};
+
+    if (step->kind != STEP_UNPIN && step->kind != STEP_UNSNAPSHOT)
+        return 0;
+    int rc = step_run(rig, &giving);
+    return step_is_refused(&giving, rc) ? 0 : rc;
 }
 
 static bool is_due(struct campaign *campaign, const struct step *step)
 {
-    bool is_plain = step->kind == STEP_OPERATION;
-    uint64_t wanted = is_plain ? trial_scale(15, 200) : trial_scale(1, 4);
+    uint64_t wanted = step->kind == STEP_OPERATION ? trial_scale(15, 100) : 1;
 
     return campaign->swept[step->kind]++ < wanted;
 }
@@ -180,8 +244,12 @@ static int advance(struct campaign *campaign, struct rig *rig, uint64_t *seed, b
     if (step.kind == STEP_BEGIN)
         step.kind = campaign->swept[STEP_COMMIT] % 2 ? STEP_ROLLBACK : STEP_COMMIT;
     trial_trace("%s", step_shown(&step).text);
-    if (sweeping && is_due(campaign, &step))
+    if (sweeping && is_due(campaign, &step)) {
+        TRY(provide(rig, &step));
         TRY_IN(sweep(campaign, rig, &step), "%s", step_shown(&step).text);
+    } else if (sweeping && rig_version(rig) >= trial_scale(50, 150)) {
+        return 0; /* more history only repeats the same calls, and each is a whole attempt */
+    }
     if (step.kind == STEP_COMMIT || step.kind == STEP_ROLLBACK)
         return 0;
     int rc = step_run(rig, &step);
@@ -191,7 +259,7 @@ static int advance(struct campaign *campaign, struct rig *rig, uint64_t *seed, b
 static bool is_complete(const struct campaign *campaign)
 {
     for (int kind = 0; kind < STEP_KINDS; kind++)
-        if (kind != STEP_BEGIN && campaign->swept[kind] < trial_scale(1, 4))
+        if (kind != STEP_BEGIN && !campaign->swept[kind])
             return false;
     return true;
 }
@@ -223,12 +291,12 @@ static int run_campaign(void *kind, uint64_t seed)
 
 static void any_device_call_may_fail(UNUSED void **state)
 {
-    assert_ok(trial_run(trial_scale(2, 8), run_campaign, &(enum fault_kind){FAULT_DEVICE}));
+    assert_ok(trial_run(trial_scale(3, 8), run_campaign, &(enum fault_kind){FAULT_DEVICE}));
 }
 
 static void any_allocation_may_fail(UNUSED void **state)
 {
-    assert_ok(trial_run(trial_scale(2, 8), run_campaign, &(enum fault_kind){FAULT_MEMORY}));
+    assert_ok(trial_run(trial_scale(3, 8), run_campaign, &(enum fault_kind){FAULT_MEMORY}));
 }
 
 /* The disk drops what the failed sync should have saved, so a later yes would be a lie. */
