@@ -128,10 +128,37 @@ static int remember_unchanged(void *context, const struct posix_place *place)
     struct renewal *renewal = context;
     struct summary summary;
 
-    if (place->ino == ROOT_INO || table_find(&renewal->placed, place->ino) ||
-        summary_find(renewal->view.state, place->ino, &summary))
+    if (summary_find(renewal->view.state, place->ino, &summary))
         return 0;
     return posix_remember(renewal->tree, place);
+}
+
+struct linked_file {
+    struct tree *tree;
+    uint64_t ino;
+};
+
+static int remember_link(void *context, uint64_t dir, const char *name)
+{
+    const struct linked_file *file = context;
+
+    return posix_remember(file->tree, &(struct posix_place){file->ino, dir, name, true});
+}
+
+/* A kernel goes on using an orphan's number, and a file's further names, without a lookup. */
+static int remember_changed(void *context, uint64_t ino)
+{
+    struct renewal *renewal = context;
+    struct summary summary;
+
+    if (!summary_find(renewal->view.state, ino, &summary))
+        return 0;
+    if (summary_is_orphan(&summary))
+        return posix_reserve(renewal->tree, ino);
+    if (!summary_is_linked(&summary) || S_ISDIR(summary.attr.mode) || summary.attr.nlink < 2)
+        return 0;
+    return tree_names(&renewal->view.tree, ino, remember_link,
+                      &(struct linked_file){renewal->tree, ino});
 }
 
 static int carry_orphan(void *context, uint64_t ino)
@@ -152,6 +179,7 @@ static int renew_places(struct renewal *renewal, struct tree *old)
     catalog_put_clear(renewal->records, state, catalog_prefix(&key, CATALOG_PLACE));
     TRY(places_each(state, state->base, assign_with_parents, renewal));
     TRY(state_inodes(state, assign_changed, renewal));
+    TRY(state_inodes(state, remember_changed, renewal));
     return posix_places(old, remember_unchanged, renewal);
 }
 

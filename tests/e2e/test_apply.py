@@ -77,6 +77,30 @@ def test_hard_link_that_was_never_seen(deltafs):
     assert (base / "far" / "link2").read_text() == "linked\nmore\n"
 
 
+def test_every_name_of_a_linked_file_is_known_afterwards(deltafs, mount, base):
+    sh("echo one >first; ln first second; ln first third", cwd=mount)
+    deltafs("apply", mount)
+    sh("echo two >>third", cwd=mount)
+    assert deltafs("diff", mount).stdout == "M first\nM second\nM third\n"
+    with open(mount / "third") as kept:
+        sh("rm first second", cwd=mount)
+        deltafs("apply", mount)
+        os.posix_fadvise(kept.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert kept.read() == "one\ntwo\n"
+
+
+def test_an_open_unlinked_file_keeps_its_number_to_itself(deltafs, mount, base, work):
+    """A link from outside stands for a new file that the host gives the freed st_ino."""
+    with open(mount / "hello.txt") as unlinked:
+        os.unlink(mount / "hello.txt")
+        os.link(base / "hello.txt", work / "outside")
+        deltafs("apply", mount)
+        (work / "outside").write_text("another\n")
+        (work / "outside").rename(base / "newcomer")
+        assert (mount / "newcomer").read_text() == "another\n"
+        assert unlinked.read() == "hello\n"
+
+
 def test_owners_devices_and_capabilities(deltafs, mount, base):
     require_root()
     sh("chown 7:8 hello.txt; chown -h 9 soft; mknod zero c 1 5; echo >>big.bin", cwd=mount)
