@@ -116,8 +116,7 @@ static int catalog_readdir(struct tree *tree, uint64_t dir, uint64_t after, entr
     struct map_cursor at;
 
     TRY(require(tree, dir, S_IFDIR));
-    EACH_FROM(&at, catalog_of(tree), start)
-    {
+    EACH_FROM (&at, catalog_of(tree), start) {
         struct entry entry = {name_in(at.key), ino_in(at.value), 0, number_in(at.key)};
         entry.type = catalog_attr(catalog_of(tree), entry.ino)->mode & S_IFMT;
         if (entry.cookie > after)
@@ -137,8 +136,7 @@ static int visit_stored(struct tree *tree, uint64_t ino, uint64_t offset, uint64
     struct map_cursor at;
 
     TRY(require(tree, ino, S_IFREG));
-    EACH_FROM(&at, catalog_of(tree), start)
-    {
+    EACH_FROM (&at, catalog_of(tree), start) {
         struct stored_range range;
         memcpy(&range, at.value.data, sizeof(range));
         if (range.offset >= end)
@@ -218,8 +216,8 @@ static int catalog_xattrs(struct tree *tree, uint64_t ino, xattr_fn *visit, void
     struct map_cursor at;
 
     TRY(require(tree, ino, 0));
-    EACH_FROM(&at, catalog_of(tree), start)
-    TRY(visit(context, name_in(at.key), at.value));
+    EACH_FROM (&at, catalog_of(tree), start)
+        TRY(visit(context, name_in(at.key), at.value));
     return 0;
 }
 
@@ -229,8 +227,8 @@ static int catalog_names(struct tree *tree, uint64_t ino, name_fn *visit, void *
     struct map_cursor at;
 
     TRY(require(tree, ino, 0));
-    EACH_FROM(&at, catalog_of(tree), start)
-    TRY(visit(context, number_in(at.key), name_in(at.key)));
+    EACH_FROM (&at, catalog_of(tree), start)
+        TRY(visit(context, number_in(at.key), name_in(at.key)));
     return 0;
 }
 

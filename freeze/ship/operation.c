@@ -1,5 +1,4 @@
-/* An operation's note has its id as the key, big-endian. docs/shipping-protocol.md has the value.
- */
+/* Operations as notes of the volume. docs/shipping-protocol.md has their keys and values. */
 #include "freeze/ship/operation.h"
 
 #include "common/clock.h"

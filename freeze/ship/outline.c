@@ -62,19 +62,6 @@ static int compare_nodes(const void *a, const void *b)
                                 : span_compare(node_key(x, 0), node_key(y, 0));
 }
 
-static void put_root(const struct root *root, struct buf *out)
-{
-    buf_put_varint(out, root->encrypted);
-    buf_put(out, &root->parent, HASH_SIZE);
-    buf_put_signed(out, root->time);
-    buf_put_varint(out, root->inodes);
-    buf_put_varint(out, root->bytes);
-    buf_put_varint(out, root->next_ino);
-    buf_put_varint(out, root->version);
-    buf_put_u64(out, root->lineage);
-    buf_put_span(out, span_of_string(root->message));
-}
-
 static int put_forecast(struct outliner *outliner)
 {
     uint64_t last = 0;
@@ -197,7 +184,8 @@ int outline_encode(struct view *view, struct hashed *published, struct buf *out)
     TRY(forecast_node(&outliner.forecast, hashed_of(old)->root.top));
     TRY(ARRAY_PUSH(&outliner.new_nodes, node_hold(published->root.top)));
     ARRAY_SORT(&outliner.new_nodes, compare_nodes);
-    put_root(&published->root, out);
+    buf_put_varint(out, published->root.encrypted);
+    root_put_fields(&published->root, out);
     TRY(put_forecast(&outliner));
     map_seek(&outliner.forecast, span_of_string(""), &outliner.cursor);
     for (size_t i = 0; i < outliner.new_nodes.count; i++) {

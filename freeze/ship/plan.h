@@ -19,8 +19,7 @@ struct plan {
 
 #define SCOPED_PLAN SCOPED(plan_free) struct plan
 
-/* For freezing `view`. The last rounds are left out if none of the files they wrote is still there.
- */
+/* For freezing `view`. The last rounds are left out if all the files they wrote are gone. */
 int plan_make(struct volume *volume, struct view *view, struct plan *plan);
 void plan_free(struct plan *plan);
 /* The inodes that a round's operations have touched. */

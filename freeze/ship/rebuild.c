@@ -30,19 +30,6 @@ static int check(const struct rebuilder *rebuilder)
     return read_check(rebuilder->in, "outline of the new base");
 }
 
-static void read_root(struct reader *in, struct root *root)
-{
-    root->encrypted = read_bounded(in, 1);
-    read_into(in, &root->parent, HASH_SIZE);
-    root->time = read_signed(in);
-    root->inodes = read_varint(in);
-    root->bytes = read_varint(in);
-    root->next_ino = read_varint(in);
-    root->version = read_varint(in);
-    root->lineage = read_u64(in);
-    read_string(in, root->message, sizeof(root->message));
-}
-
 static int forecast_old_node(struct fetch *fetch, UNUSED size_t index, struct span plain)
 {
     SCOPED_NODE *node = NULL;
@@ -189,7 +176,8 @@ int outline_rebuild(struct view *view, struct reader *in, const struct keys *key
     struct root root = {0};
     struct hash hash;
 
-    read_root(in, &root);
+    root.encrypted = read_bounded(in, 1);
+    root_read_fields(in, &root);
     rebuilder.keys = root.encrypted ? keys : NULL;
     rebuilder.cache = cache;
     TRY(read_old_nodes(&rebuilder, hashed_of(view_info(view)->base_tree)));

@@ -1,15 +1,15 @@
 /*
  * The surrogate's side. Only the client's streams change its volume for good: a replay is rolled
- * back, and serves as a stock of content for the stream that follows it.
+ * back, and what it made, its harvest, supplies the stream that follows it.
  */
 #include "freeze/ship/ship.h"
 
 #include "base/hashed/address.h"
 #include "common/wait.h"
+#include "freeze/ship/harvest.h"
 #include "freeze/ship/messages.h"
 #include "freeze/ship/outline.h"
 #include "freeze/ship/pulse.h"
-#include "freeze/ship/stock.h"
 
 struct surrogate {
     struct workshop *workshop;
@@ -18,7 +18,7 @@ struct surrogate {
     struct waiter waiter; /* cancels the work once the client has gone */
     struct waiter *outer;
     struct volume *volume;
-    struct stock stock;
+    struct harvest harvest;
     struct view *frozen;
 };
 
@@ -74,8 +74,8 @@ static int serve_stream(struct surrogate *surrogate, struct reader body)
 {
     struct wire_source in = wire_source(&surrogate->wire, body);
 
-    TRY(stream_receive(surrogate->volume, &in.source, &surrogate->stock.supplier, NULL));
-    stock_clear(&surrogate->stock);
+    TRY(stream_receive(surrogate->volume, &in.source, &surrogate->harvest.supplier, NULL));
+    harvest_clear(&surrogate->harvest);
     return 0;
 }
 
@@ -83,25 +83,25 @@ static int send_verdicts(struct surrogate *surrogate)
 {
     SCOPED_BUF body = {0};
 
-    verdicts_encode(&surrogate->stock.wanted, &body);
+    verdicts_encode(&surrogate->harvest.wanted, &body);
     return wire_send(&surrogate->wire, MESSAGE_VERDICTS, &body);
 }
 
 static int reconcile(struct surrogate *surrogate)
 {
-    struct stock *stock = &surrogate->stock;
+    struct harvest *harvest = &surrogate->harvest;
     bool any_similar = false;
     struct reader body;
 
     TRY(wire_expect(&surrogate->wire, MESSAGE_FILES, &body));
-    TRY(stock_match_each(stock, &body));
+    TRY(harvest_match_each(harvest, &body));
     TRY(send_verdicts(surrogate));
-    for (size_t i = 0; i < stock->wanted.count; i++) {
-        if (stock->wanted.items[i].verdict != VERDICT_SIMILAR)
+    for (size_t i = 0; i < harvest->wanted.count; i++) {
+        if (harvest->wanted.items[i].verdict != VERDICT_SIMILAR)
             continue;
         any_similar = true;
         TRY(wire_expect(&surrogate->wire, MESSAGE_PARITY, &body));
-        TRY(stock_repair(stock, i, &body));
+        TRY(harvest_repair(harvest, i, &body));
     }
     return any_similar ? send_verdicts(surrogate) : 0;
 }
@@ -121,8 +121,8 @@ static int replay_all(struct surrogate *surrogate, const struct run_request *req
         buf_put_span(causes, span_of_string(rc ? error_text(rc) : ""));
         TRY(wait_check());
     }
-    stock_clear(&surrogate->stock);
-    TRY(stock_take(&surrogate->stock, surrogate->volume, before));
+    harvest_clear(&surrogate->harvest);
+    TRY(harvest_take(&surrogate->harvest, surrogate->volume, before));
     return transaction_rollback(surrogate->volume);
 }
 
@@ -134,7 +134,7 @@ static int serve_run(struct surrogate *surrogate, struct reader body)
 
     TRY(run_request_decode(&request, &body));
     TRY(replay_all(surrogate, &request, &reply));
-    TRY(stock_match_all(&surrogate->stock, &request.digest, &all_equal));
+    TRY(harvest_match_all(&surrogate->harvest, &request.digest, &all_equal));
     buf_put_varint(&reply, all_equal);
     TRY(wire_send(&surrogate->wire, MESSAGE_RAN, &reply));
     return all_equal ? 0 : reconcile(surrogate);
@@ -220,7 +220,7 @@ static int serve(struct surrogate *surrogate)
 static void surrogate_free(struct surrogate *surrogate)
 {
     pulse_stop(&surrogate->pulse);
-    stock_clear(&surrogate->stock);
+    harvest_clear(&surrogate->harvest);
     view_close_scoped(&surrogate->frozen);
     if (surrogate->volume)
         (void)volume_close(surrogate->volume); /* it is thrown away */
@@ -235,7 +235,7 @@ int ship_serve(struct workshop *workshop, struct ship_link link)
 
     pulse_init(&surrogate.pulse, link.in, &surrogate.wire);
     surrogate.wire = WIRE_OVER(&surrogate.pulse.source, link.out);
-    stock_clear(&surrogate.stock);
+    harvest_clear(&surrogate.harvest);
     surrogate.outer = wait_attach(&surrogate.waiter);
     error_save(&error, serve(&surrogate));
     wait_attach(surrogate.outer);

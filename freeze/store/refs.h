@@ -13,8 +13,7 @@ struct ref_root {
 /* STOP skips the rest of that ref's history. */
 typedef int ref_root_fn(void *context, const struct ref_root *found);
 
-/* Visits the refs by name, and each one's roots, newest first, back to the first that gc dropped.
- */
+/* Visits the refs by name, and each one's roots, newest first, as far as gc has kept them. */
 int refs_walk(struct store *store, const struct keys *keys, ref_root_fn *visit, void *context);
 /* The same for a store's address; with @REF only that ref, which needs no listing. */
 int refs_list(const char *address, const struct access *access, ref_root_fn *visit, void *context);

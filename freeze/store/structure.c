@@ -150,8 +150,10 @@ static bool reaches_root(struct table *parents, uint64_t dir)
 
 static bool all_reach_root(struct table *parents)
 {
-    for (size_t i = 0; i < parents->capacity; i++)
-        if (parents->cells[i].key && !reaches_root(parents, parents->cells[i].key))
+    const struct table_cell *cell;
+
+    TABLE_EACH (cell, parents)
+        if (!reaches_root(parents, cell->key))
             return false;
     return true;
 }

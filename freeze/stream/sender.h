@@ -21,8 +21,7 @@ struct sender {
 
 /* Sets a mode of 0 if the tree lacks the inode. */
 int sender_getattr(struct tree *tree, uint64_t ino, struct attr *attr);
-/* The handle of an inode that was created or is in `from`. Sends what the receiver needs to find
- * it. */
+/* The handle of an inode that was created or is in `from`. Sends the FINDs that it needs. */
 int sender_handle(struct sender *sender, uint64_t ino, uint64_t *handle);
 /* Sends the changed data of the file just created or updated. `before` has mode 0 if it is new. */
 int sender_content(struct sender *sender, const struct attr *before, const struct attr *after);

@@ -43,7 +43,7 @@ void root_free(struct root *root)
         node_release(TAKE(root->top));
 }
 
-static void encode_body(const struct root *root, struct span top, struct buf *out)
+void root_put_fields(const struct root *root, struct buf *out)
 {
     buf_put(out, &root->parent, HASH_SIZE);
     buf_put_signed(out, root->time);
@@ -53,7 +53,19 @@ static void encode_body(const struct root *root, struct span top, struct buf *ou
     buf_put_varint(out, root->version);
     buf_put_u64(out, root->lineage);
     buf_put_span(out, span_of_string(root->message));
-    buf_put_span(out, top);
+}
+
+void root_read_fields(struct reader *in, struct root *root)
+{
+    read_into(in, &root->parent, HASH_SIZE);
+    root->time = read_signed(in);
+    root->inodes = read_varint(in);
+    root->bytes = read_varint(in);
+    root->next_ino = read_bounded(in, INO_MAX + 1);
+    root->version = read_varint(in);
+    root->lineage = read_u64(in);
+    read_string(in, root->message, sizeof(root->message));
+    read_require(in, root->next_ino > ROOT_INO);
 }
 
 int root_encode(const struct keys *keys, const struct root *root, struct span top, struct buf *out,
@@ -61,7 +73,8 @@ int root_encode(const struct keys *keys, const struct root *root, struct span to
 {
     SCOPED_BUF body = {0};
 
-    encode_body(root, top, &body);
+    root_put_fields(root, &body);
+    buf_put_span(&body, top);
     TRY(buf_check(&body));
     buf_put(out, ROOT_MAGIC, strlen(ROOT_MAGIC));
     buf_put_u32(out, BASE_FORMAT_VERSION);
@@ -79,16 +92,8 @@ static int decode_body(struct span body, struct root *root)
 {
     struct reader in = reader_of(body);
 
-    read_into(&in, &root->parent, HASH_SIZE);
-    root->time = read_signed(&in);
-    root->inodes = read_varint(&in);
-    root->bytes = read_varint(&in);
-    root->next_ino = read_bounded(&in, INO_MAX + 1);
-    root->version = read_varint(&in);
-    root->lineage = read_u64(&in);
-    read_string(&in, root->message, sizeof(root->message));
+    root_read_fields(&in, root);
     struct span top = read_span(&in, OBJECT_SIZE_MAX);
-    read_require(&in, root->next_ino > ROOT_INO);
     TRY(read_check(&in, "root"));
     return node_decode(top, &root->top);
 }

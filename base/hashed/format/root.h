@@ -46,6 +46,9 @@ struct store_key root_key(const struct hash *id);
 bool root_key_parse(const char *key, struct hash *id);
 
 void root_free(struct root *root);
+/* The part of a root's body from the parent to the message. */
+void root_put_fields(const struct root *root, struct buf *out);
+void root_read_fields(struct reader *in, struct root *root);
 /* `top` is the encoded top node; `root->top` and `root->encrypted` are not used. */
 int root_encode(const struct keys *keys, const struct root *root, struct span top, struct buf *out,
                 struct hash *id);

@@ -1,11 +1,11 @@
 /* Outputs are paired by their hash, whatever their names; failing that, by size and then path. */
-#include "freeze/ship/stock.h"
+#include "freeze/ship/harvest.h"
 
 #include "base/hashed/format/object.h"
 #include "freeze/ship/parity.h"
 
 struct supply {
-    struct stock *stock;
+    struct harvest *harvest;
     struct edit *edit;
     uint64_t ino;
     uint64_t source;
@@ -32,27 +32,27 @@ static int supply_extent(void *context, uint64_t offset, uint64_t length)
 
     TRY(supply_zeroes_until(supply, offset));
     supply->done += length;
-    return edit_copy(supply->edit, supply->ino, offset, length, supply->stock->view, supply->source,
-                     offset);
+    return edit_copy(supply->edit, supply->ino, offset, length, supply->harvest->view,
+                     supply->source, offset);
 }
 
 static int supply_range(struct supplier *supplier, uint64_t token, struct edit *edit, uint64_t ino,
                         uint64_t offset, uint64_t length)
 {
-    struct stock *stock = CONTAINER_OF(supplier, struct stock, supplier);
-    enum verdict verdict = token < stock->wanted.count ? stock->wanted.items[token].verdict : 0;
+    struct harvest *harvest = CONTAINER_OF(supplier, struct harvest, supplier);
+    enum verdict verdict = token < harvest->wanted.count ? harvest->wanted.items[token].verdict : 0;
 
     if ((verdict != VERDICT_EQUAL && verdict != VERDICT_REPAIRED) ||
-        offset + length > stock->wanted.items[token].size)
+        offset + length > harvest->wanted.items[token].size)
         return fail(EPROTO, "the stream asks for content that no replay has made");
 
-    const struct pairing *pairing = &stock->pairings[token];
-    struct supply supply = {stock, edit, ino, pairing->made->ino, offset};
-    TRY(tree_extents(view_tree(stock->view), supply.source, offset, length, supply_extent,
+    const struct pairing *pairing = &harvest->pairings[token];
+    struct supply supply = {harvest, edit, ino, pairing->made->ino, offset};
+    TRY(tree_extents(view_tree(harvest->view), supply.source, offset, length, supply_extent,
                      &supply));
     TRY(supply_zeroes_until(&supply, offset + length));
     for (size_t i = 0; i < pairing->patch_count; i++) {
-        const struct patch *patch = &stock->patches.items[pairing->first_patch + i];
+        const struct patch *patch = &harvest->patches.items[pairing->first_patch + i];
 
         if (patch->offset >= offset && patch->offset < offset + length)
             TRY(edit_write(edit, ino, patch->offset, span_of(&patch->byte, 1)));
@@ -60,20 +60,20 @@ static int supply_range(struct supplier *supplier, uint64_t token, struct edit *
     return 0;
 }
 
-void stock_clear(struct stock *stock)
+void harvest_clear(struct harvest *harvest)
 {
-    view_close_scoped(&stock->view);
-    free(stock->made.items);
-    free(stock->wanted.items);
-    free(stock->pairings);
-    free(stock->patches.items);
-    *stock = (struct stock){{supply_range}};
+    view_close_scoped(&harvest->view);
+    free(harvest->made.items);
+    free(harvest->wanted.items);
+    free(harvest->pairings);
+    free(harvest->patches.items);
+    *harvest = (struct harvest){{supply_range}};
 }
 
-int stock_take(struct stock *stock, struct volume *volume, struct view *before)
+int harvest_take(struct harvest *harvest, struct volume *volume, struct view *before)
 {
-    TRY(view_open(volume, VERSION_NOW, &stock->view));
-    return outputs_list(before, stock->view, NULL, &stock->made);
+    TRY(view_open(volume, VERSION_NOW, &harvest->view));
+    return outputs_list(before, harvest->view, NULL, &harvest->made);
 }
 
 /* The outputs made, under three keys. Each leads to an index. */
@@ -95,14 +95,14 @@ static uint64_t place_key(const struct output *output)
     return (output->size << 32 ^ (uint32_t)output->path_checksum) | UINT64_C(1) << 63;
 }
 
-static int catalog_fill(struct catalog *catalog, const struct stock *stock)
+static int catalog_fill(struct catalog *catalog, const struct harvest *harvest)
 {
     SCOPED_TABLE wanted_places = {0};
 
-    for (size_t i = 0; i < stock->wanted.count; i++)
-        TRY(table_put(&wanted_places, place_key(&stock->wanted.items[i]), 0));
-    for (size_t i = 0; i < stock->made.count; i++) {
-        const struct output *made = &stock->made.items[i];
+    for (size_t i = 0; i < harvest->wanted.count; i++)
+        TRY(table_put(&wanted_places, place_key(&harvest->wanted.items[i]), 0));
+    for (size_t i = 0; i < harvest->made.count; i++) {
+        const struct output *made = &harvest->made.items[i];
 
         TRY(table_put(&catalog->by_hash, table_key_of(made->hash.bytes), i));
         TRY(table_put(&catalog->by_place, place_key(made), i));
@@ -112,65 +112,65 @@ static int catalog_fill(struct catalog *catalog, const struct stock *stock)
     return 0;
 }
 
-static const struct output *find_sized(const struct stock *stock, const struct table *table,
+static const struct output *find_sized(const struct harvest *harvest, const struct table *table,
                                        uint64_t key, uint64_t size)
 {
     const uint64_t *index = table_find(table, key);
 
-    return index && stock->made.items[*index].size == size ? &stock->made.items[*index] : NULL;
+    return index && harvest->made.items[*index].size == size ? &harvest->made.items[*index] : NULL;
 }
 
-static enum verdict judge(const struct stock *stock, const struct catalog *catalog,
+static enum verdict judge(const struct harvest *harvest, const struct catalog *catalog,
                           const struct output *wanted, const struct output **made)
 {
-    *made = find_sized(stock, &catalog->by_hash, table_key_of(wanted->hash.bytes), wanted->size);
+    *made = find_sized(harvest, &catalog->by_hash, table_key_of(wanted->hash.bytes), wanted->size);
     if (*made && hash_equal(&(*made)->hash, &wanted->hash))
         return VERDICT_EQUAL;
     if (wanted->size <= PARITY_SIZE)
         return VERDICT_MISSING;
-    *made = find_sized(stock, &catalog->by_place, place_key(wanted), wanted->size);
+    *made = find_sized(harvest, &catalog->by_place, place_key(wanted), wanted->size);
     if (!*made)
-        *made = find_sized(stock, &catalog->by_size, wanted->size, wanted->size);
+        *made = find_sized(harvest, &catalog->by_size, wanted->size, wanted->size);
     return *made ? VERDICT_SIMILAR : VERDICT_MISSING;
 }
 
-static int pair_up(struct stock *stock)
+static int pair_up(struct harvest *harvest)
 {
     SCOPED(catalog_free) struct catalog catalog = {0};
 
-    stock->pairings = calloc(stock->wanted.count + 1, sizeof(*stock->pairings));
-    if (!stock->pairings)
+    harvest->pairings = calloc(harvest->wanted.count + 1, sizeof(*harvest->pairings));
+    if (!harvest->pairings)
         return fail_memory();
-    TRY(catalog_fill(&catalog, stock));
-    for (size_t i = 0; i < stock->wanted.count; i++) {
-        struct output *wanted = &stock->wanted.items[i];
+    TRY(catalog_fill(&catalog, harvest));
+    for (size_t i = 0; i < harvest->wanted.count; i++) {
+        struct output *wanted = &harvest->wanted.items[i];
 
-        wanted->verdict = judge(stock, &catalog, wanted, &stock->pairings[i].made);
+        wanted->verdict = judge(harvest, &catalog, wanted, &harvest->pairings[i].made);
     }
     return 0;
 }
 
-int stock_match_all(struct stock *stock, const struct hash *digest, bool *equal)
+int harvest_match_all(struct harvest *harvest, const struct hash *digest, bool *equal)
 {
     struct hash own;
 
-    TRY(outputs_digest(&stock->made, &own));
+    TRY(outputs_digest(&harvest->made, &own));
     *equal = hash_equal(&own, digest);
     if (!*equal)
         return 0;
-    for (size_t i = 0; i < stock->made.count; i++)
-        TRY(ARRAY_PUSH(&stock->wanted, stock->made.items[i]));
-    return pair_up(stock);
+    for (size_t i = 0; i < harvest->made.count; i++)
+        TRY(ARRAY_PUSH(&harvest->wanted, harvest->made.items[i]));
+    return pair_up(harvest);
 }
 
-int stock_match_each(struct stock *stock, struct reader *in)
+int harvest_match_each(struct harvest *harvest, struct reader *in)
 {
-    TRY(outputs_decode(&stock->wanted, in));
-    return pair_up(stock);
+    TRY(outputs_decode(&harvest->wanted, in));
+    return pair_up(harvest);
 }
 
 struct repair {
-    struct stock *stock;
+    struct harvest *harvest;
     struct reader *parity;
     struct parity_codec codec;
     struct buf original;
@@ -194,20 +194,20 @@ static int repair_block(void *context, uint64_t offset, uint8_t *block, size_t s
     TRY(parity_repair(&repair->codec, block, size, parity.data));
     for (size_t i = 0; i < size; i++)
         if (block[i] != repair->original.data[i])
-            TRY(ARRAY_PUSH(&repair->stock->patches, (struct patch){offset + i, block[i]}));
+            TRY(ARRAY_PUSH(&repair->harvest->patches, (struct patch){offset + i, block[i]}));
     return 0;
 }
 
-int stock_repair(struct stock *stock, size_t index, struct reader *parity)
+int harvest_repair(struct harvest *harvest, size_t index, struct reader *parity)
 {
-    SCOPED(repair_free) struct repair repair = {stock, parity};
-    struct output *wanted = &stock->wanted.items[index];
-    struct pairing *pairing = &stock->pairings[index];
+    SCOPED(repair_free) struct repair repair = {harvest, parity};
+    struct output *wanted = &harvest->wanted.items[index];
+    struct pairing *pairing = &harvest->pairings[index];
     struct hash hash;
 
-    pairing->first_patch = stock->patches.count;
-    int rc = output_hash(view_tree(stock->view), pairing->made, repair_block, &repair, &hash);
-    pairing->patch_count = stock->patches.count - pairing->first_patch;
+    pairing->first_patch = harvest->patches.count;
+    int rc = output_hash(view_tree(harvest->view), pairing->made, repair_block, &repair, &hash);
+    pairing->patch_count = harvest->patches.count - pairing->first_patch;
     wanted->verdict = !rc && hash_equal(&hash, &wanted->hash) ? VERDICT_REPAIRED : VERDICT_MISSING;
     return rc == -EBADMSG ? 0 : rc;
 }

@@ -17,7 +17,7 @@ struct pairing {
     size_t patch_count;
 };
 
-struct stock {
+struct harvest {
     struct supplier supplier; /* a token is an index of `wanted` */
     struct view *view;        /* after the replay */
     struct outputs made;
@@ -26,13 +26,13 @@ struct stock {
     ARRAY(struct patch) patches;
 };
 
-/* Makes a stock empty, also one that is all zeroes. */
-void stock_clear(struct stock *stock);
-/* Fills an empty stock with what has changed in the volume since `before`. */
-int stock_take(struct stock *stock, struct volume *volume, struct view *before);
+/* Makes a harvest empty, also one that is all zeroes. */
+void harvest_clear(struct harvest *harvest);
+/* Fills an empty harvest with what has changed in the volume since `before`. */
+int harvest_take(struct harvest *harvest, struct volume *volume, struct view *before);
 /* If `digest` is that of the outputs made, takes them for the outputs wanted. */
-int stock_match_all(struct stock *stock, const struct hash *digest, bool *equal);
+int harvest_match_all(struct harvest *harvest, const struct hash *digest, bool *equal);
 /* Otherwise, gives a verdict on each of the client's encoded outputs. */
-int stock_match_each(struct stock *stock, struct reader *in);
+int harvest_match_each(struct harvest *harvest, struct reader *in);
 /* Turns a VERDICT_SIMILAR into VERDICT_REPAIRED or VERDICT_MISSING. */
-int stock_repair(struct stock *stock, size_t index, struct reader *parity);
+int harvest_repair(struct harvest *harvest, size_t index, struct reader *parity);

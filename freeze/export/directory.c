@@ -40,12 +40,12 @@ static int open_links(struct exporter *exporter)
 static void remove_links(struct exporter *exporter)
 {
     SCOPED_FD int links = take_fd(&exporter->links);
+    const struct table_cell *cell;
 
     if (links < 0)
         return;
-    for (size_t i = 0; i < exporter->linked.capacity; i++)
-        if (exporter->linked.cells[i].key)
-            unlinkat(links, number_name(exporter->linked.cells[i].key).text, 0);
+    TABLE_EACH (cell, &exporter->linked)
+        unlinkat(links, number_name(cell->key).text, 0);
     unlinkat(exporter->root, exporter->links_name, AT_REMOVEDIR);
 }
 
