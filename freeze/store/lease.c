@@ -196,12 +196,19 @@ static bool holder_has_exited(const struct lease *own, const char *name)
     return pid > 0 && pid <= INT_MAX && kill((pid_t)pid, 0) < 0 && errno == ESRCH;
 }
 
+/*
+ * A clone of a running machine has its name, so holder_has_exited() can be wrong. A writer finds
+ * out in time that its lease was broken. A gc would not, so only its age counts.
+ */
 static bool is_dead(const struct lease *own, const struct sighting *other, int64_t now)
 {
-    int64_t limit = has_prefix(other->name, GC_PREFIX) ? GC_DEAD_SECONDS : WRITER_DEAD_SECONDS;
+    int64_t age = now / NANOS_PER_SECOND - other->modified / NANOS_PER_SECOND;
 
-    return other->broken || holder_has_exited(own, other->name) ||
-           now / NANOS_PER_SECOND - other->modified / NANOS_PER_SECOND > limit;
+    if (other->broken)
+        return true;
+    if (has_prefix(other->name, GC_PREFIX))
+        return age > GC_DEAD_SECONDS;
+    return age > WRITER_DEAD_SECONDS || holder_has_exited(own, other->name);
 }
 
 static int break_lease(struct store *store, const char *name)

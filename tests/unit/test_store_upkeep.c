@@ -294,6 +294,21 @@ static void a_writer_waits_for_gc(UNUSED void **state)
     assert_ok(lease_for_writing(store, &writing));
 }
 
+/* Clones of one running machine look alike, and each has processes that the other lacks. */
+static void a_gc_is_not_taken_for_dead_by_its_process_id(UNUSED void **state)
+{
+    SCOPED_STORE *store = NULL;
+    SCOPED_LEASE *lease = NULL;
+
+    assert_ok(store_open(url_of("store").text, &PLAIN_ACCESS, &store));
+    assert_ok(lease_for_deleting(store, 0, &lease));
+    sh("cd store/leases; touch $(ls | head -1 | cut -d- -f1,2)-2147483647-0");
+    lease_release(TAKE(lease));
+    assert_int_equal(lease_for_deleting(store, 0, &lease), -EBUSY);
+    sh("cd store/leases; mv gc-* write-$(ls | cut -d- -f2-)");
+    assert_ok(lease_for_deleting(store, 0, &lease));
+}
+
 static void the_loser_of_a_race_leaves_no_root(UNUSED void **state)
 {
     struct publish_result won, lost;
@@ -359,6 +374,7 @@ int main(void)
         memory_test(gc_gives_way_to_a_writer),
         memory_test(a_stalled_writer_learns_that_gc_has_run),
         memory_test(a_writer_waits_for_gc),
+        memory_test(a_gc_is_not_taken_for_dead_by_its_process_id),
         memory_test(the_loser_of_a_race_leaves_no_root),
         memory_test(gc_is_safe_beside_writers),
     };
