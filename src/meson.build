@@ -41,6 +41,7 @@ program_sources = files(
   'fuse/request.c',
   'fuse/writes.c',
   'surrogate/allow.c',
+  'surrogate/limits.c',
   'surrogate/privileges.c',
   'surrogate/root.c',
   'surrogate/sandbox.c',

@@ -99,7 +99,7 @@ static int add_specials(void)
         return fail_errno("cannot make a directory");
     mount("proc", "proc", "proc", MS_RDONLY | MS_NOSUID | MS_NODEV | MS_NOEXEC,
           "hidepid=invisible,subset=pid");
-    return mount_memory("tmp", "mode=1777");
+    return mount_memory("tmp", "mode=1777,size=25%");
 }
 
 static int hide_all(const char *const *paths)

@@ -121,6 +121,7 @@ static int become_program(const struct replay *replay)
     if (*invocation->dir && chdir(invocation->dir) < 0)
         return fail_errno("%s", shown(invocation->dir).text);
     umask(invocation->umask);
+    TRY(sandbox_limit());
     execve(replay->program, (char **)replay->arguments.items, (char **)replay->environment.items);
     return fail_errno("cannot run %s", shown(replay->program).text);
 }
@@ -155,13 +156,19 @@ static int shed_inheritance(int failure_fd)
     return sigprocmask(SIG_SETMASK, &none, NULL) < 0 ? fail_errno("cannot reset the signals") : 0;
 }
 
+static int keep(const struct replay *replay)
+{
+    TRY(sandbox_volunteer());
+    TRY(namespace_enter_user(replay->invocation->uid, replay->invocation->gid, NAMESPACES));
+    return hand_over(replay, become_init);
+}
+
 static _Noreturn void become_keeper(const struct replay *replay, pid_t parent, int failure_fd)
 {
     wait_attach(NULL);
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) < 0 || getppid() != parent || shed_inheritance(failure_fd))
         _exit(STATUS_SIGNALLED + SIGABRT);
-    int rc = namespace_enter_user(replay->invocation->uid, replay->invocation->gid, NAMESPACES);
-    give_up(rc ? rc : hand_over(replay, become_init));
+    give_up(keep(replay));
 }
 
 /* The keeper and init hold the pipe until they end. */

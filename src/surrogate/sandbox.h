@@ -26,3 +26,7 @@ int sandbox_run(const struct sandbox *sandbox, const char *program,
 int sandbox_enter_root(const struct sandbox *sandbox, const char *mount_dir);
 /* Gives up all capabilities, and the system calls that reach past the namespaces, for good. */
 int sandbox_drop_privileges(void);
+/* Makes this process and its descendants the first that the kernel kills when memory runs out. */
+int sandbox_volunteer(void);
+/* In the sandbox's user namespace, just before the program starts: limits processes and memory. */
+int sandbox_limit(void);

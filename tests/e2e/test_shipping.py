@@ -345,6 +345,7 @@ def test_the_sandbox_holds(project, work):
     (work / "tools").mkdir()
     (work / "tools/credentials").write_text("[default]\naws_secret_access_key = hunter2\n")
     (work / "tools/version").write_text("1\n")
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE")
     with socket.create_server(("127.0.0.1", 0)) as listener:
         probes = {
             "network": f"echo > /dev/tcp/127.0.0.1/{listener.getsockname()[1]}",
@@ -358,6 +359,10 @@ def test_the_sandbox_holds(project, work):
             "write-root": "touch /written",
             "capabilities": "grep -P 'CapEff:\\s*0*[1-9a-f]' /proc/self/status",
             "descriptors": "ls /proc/self/fd/[4-9]",
+            "processes": "ulimit -u 4097",
+            "memory": f"dd bs={memory * 3 // 5}",  # it has no input, so it touches none of it
+            "tmp": f"test $(df -B1 --output=size /tmp | tail -1) -gt {memory // 3}",
+            "oom": "grep -v 1000 /proc/self/oom_score_adj",
         }
         allowed = f"grep 1 {work}/tools/version && touch /tmp/private{os.getpid()}"
         script = "".join(f"({probe}) && exit {10 + i}\n" for i, probe in enumerate(probes.values()))
