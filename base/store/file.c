@@ -310,11 +310,9 @@ static const struct driver_ops file_ops = {file_get, file_put, file_remove, file
 
 int file_driver_open(const struct driver_setup *setup, struct driver **driver)
 {
-    const char *root = setup->location;
+    const char *root = store_directory(setup->url);
 
-    if (span_starts_with(span_of_string(root), span_of_string("localhost/")))
-        root += strlen("localhost");
-    if (root[0] != '/')
+    if (!root)
         return fail(EINVAL, "%s: a file store needs an absolute path, as in file:///srv/store",
                     shown(setup->url).text);
     size_t size = strlen(root) + 1;

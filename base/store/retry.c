@@ -12,34 +12,37 @@ enum {
     BACKOFF_FIRST_MILLIS = 20,
     BACKOFF_MAX_MILLIS = 2000,
     FIRST_STALL_MIN_MILLIS = 3000,
-    LAST_STALL_MIN_MILLIS = 250
+    LAST_STALL_MIN_MILLIS = 250,
+    NOTICE_AFTER_MILLIS = 3000
 };
 
 struct retry_driver {
     struct driver driver;
     struct driver *inner;
+    atomic_bool noticed; /* the user has heard of this outage */
 };
 
 struct schedule {
+    struct retry_driver *retry;
     struct store_call *call;
     uint64_t backoff_millis;
     uint64_t furthest; /* the call's, before this attempt */
 };
 
-static struct driver *inner_of(struct driver *driver)
+static struct retry_driver *retry_of(struct driver *driver)
 {
-    return CONTAINER_OF(driver, struct retry_driver, driver)->inner;
+    return CONTAINER_OF(driver, struct retry_driver, driver);
 }
 
 /* The first attempt gives up early: a kept-alive connection may be dead on a healthy network. */
-static struct schedule schedule_begin(struct store_call *call)
+static struct schedule schedule_begin(struct driver *driver, struct store_call *call)
 {
     uint64_t timeout = call->timeout_millis;
 
     call->furthest = 0;
     call->progress_at = clock_millis();
     call->stall_millis = min_u64(timeout, max_u64(timeout / 3, FIRST_STALL_MIN_MILLIS));
-    return (struct schedule){.call = call, .backoff_millis = BACKOFF_FIRST_MILLIS};
+    return (struct schedule){retry_of(driver), call, BACKOFF_FIRST_MILLIS};
 }
 
 static uint64_t time_left(const struct store_call *call)
@@ -68,6 +71,8 @@ static bool schedule_again(struct schedule *schedule, int *rc)
 {
     struct store_call *call = schedule->call;
 
+    if (*rc == 0)
+        schedule->retry->noticed = false;
     if (*rc != -EAGAIN)
         return false;
     uint64_t left = time_left(call);
@@ -76,6 +81,9 @@ static bool schedule_again(struct schedule *schedule, int *rc)
                    error_text(-EAGAIN), (double)call->timeout_millis / 1000);
         return false;
     }
+    if (call->timeout_millis - left >= NOTICE_AFTER_MILLIS &&
+        !atomic_exchange(&schedule->retry->noticed, true))
+        report("%s; still trying", error_text(-EAGAIN));
     *rc = wait_sleep(min_u64(next_pause(schedule), left));
     call->stall_millis = max_u64(time_left(call), LAST_STALL_MIN_MILLIS);
     return *rc == 0;
@@ -83,8 +91,8 @@ static bool schedule_again(struct schedule *schedule, int *rc)
 
 static int retry_get(struct driver *driver, struct store_call *call, struct store_fetch *fetch)
 {
-    struct driver *inner = inner_of(driver);
-    struct schedule schedule = schedule_begin(call);
+    struct driver *inner = retry_of(driver)->inner;
+    struct schedule schedule = schedule_begin(driver, call);
     int rc;
 
     do
@@ -115,8 +123,8 @@ static int settle_conflict(struct driver *driver, const struct store_call *put, 
 static int retry_put(struct driver *driver, struct store_call *call, struct span data,
                      const struct store_tag *expected)
 {
-    struct driver *inner = inner_of(driver);
-    struct schedule schedule = schedule_begin(call);
+    struct driver *inner = retry_of(driver)->inner;
+    struct schedule schedule = schedule_begin(driver, call);
     int rc;
 
     do {
@@ -129,8 +137,8 @@ static int retry_put(struct driver *driver, struct store_call *call, struct span
 
 static int retry_remove(struct driver *driver, struct store_call *call)
 {
-    struct driver *inner = inner_of(driver);
-    struct schedule schedule = schedule_begin(call);
+    struct driver *inner = retry_of(driver)->inner;
+    struct schedule schedule = schedule_begin(driver, call);
     int rc;
 
     do
@@ -142,8 +150,8 @@ static int retry_remove(struct driver *driver, struct store_call *call)
 static int retry_list(struct driver *driver, struct store_call *call, const char *from,
                       struct store_page *page)
 {
-    struct driver *inner = inner_of(driver);
-    struct schedule schedule = schedule_begin(call);
+    struct driver *inner = retry_of(driver)->inner;
+    struct schedule schedule = schedule_begin(driver, call);
     int rc;
 
     do {
@@ -155,8 +163,8 @@ static int retry_list(struct driver *driver, struct store_call *call, const char
 
 static void retry_close(struct driver *driver)
 {
-    driver_close(inner_of(driver));
-    free(CONTAINER_OF(driver, struct retry_driver, driver));
+    driver_close(retry_of(driver)->inner);
+    free(retry_of(driver));
 }
 
 static const struct driver_ops writable_ops = {retry_get, retry_put, retry_remove, retry_list,

@@ -24,6 +24,23 @@ static const struct {
     {"https://", web_driver_open},
 };
 
+const char *const store_file_variables[] = {"AWS_SHARED_CREDENTIALS_FILE",
+                                            "AWS_CONFIG_FILE",
+                                            "AWS_CA_BUNDLE",
+                                            "CURL_CA_BUNDLE",
+                                            "SSL_CERT_FILE",
+                                            NULL};
+
+const char *store_directory(const char *url)
+{
+    static const char *const starts[] = {"file:///", "file://localhost/"};
+
+    for (size_t i = 0; i < COUNT_OF(starts); i++)
+        if (strncasecmp(url, starts[i], strlen(starts[i])) == 0)
+            return url + strlen(starts[i]) - 1;
+    return NULL;
+}
+
 static int open_driver(struct store *store, char *const *environment)
 {
     for (size_t i = 0; i < COUNT_OF(transports); i++) {

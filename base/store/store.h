@@ -45,8 +45,13 @@ struct store_counts {
 
 typedef int store_entry_fn(void *context, const struct store_entry *entry);
 
-/* Checks the URL and reads the configuration, but does not touch the store. `access` may be NULL.
- */
+/* The variables that stores take a file's name from. Ends with NULL. */
+extern const char *const store_file_variables[];
+
+/* The directory that a file:// URL names, within `url`. NULL for any other URL. */
+const char *store_directory(const char *url);
+
+/* Checks the URL and reads the configuration, without touching the store. `access` may be NULL. */
 int store_open(const char *url, const struct access *access, struct store **store);
 void store_close(struct store *store);
 DEFINE_SCOPED(struct store *, store_close)

@@ -171,6 +171,10 @@ def test_a_bundle_replaces_the_systems_authorities(installed, deltafs, base, ngi
             > "/etc/ssl/certs/$(openssl x509 -noout -hash -in {nginx.certificate}).0"
         {verify}""")
     assert "not trusted" in installed.sh(f"AWS_CA_BUNDLE=others.pem {verify}", status=1)
+    # nginx answers a request for a whole URL itself, so it serves as a proxy that speaks TLS.
+    proxied = f"http_proxy={nginx.tls_url} no_proxy= NO_PROXY= deltafs verify http://store.invalid"
+    installed.sh(proxied)
+    assert "not trusted" in installed.sh(f"AWS_CA_BUNDLE=others.pem {proxied}", status=1)
 
 
 @pytest.fixture

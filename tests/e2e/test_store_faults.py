@@ -161,6 +161,17 @@ def test_listings_cross_pages_and_empty_pages(open_store, connect, server):
     assert open_store("s3://test/store", server.env).keys() == keys
 
 
+def test_listed_times_are_the_same_in_any_zone(connect, server):
+    server.modified["store/one"] = 1_700_000_000
+    assert [entry.modified for entry in connect(TZ="JST-9").list()] == [1_700_000_000]
+
+
+def test_loopback_is_never_proxied(connect, server, slow_link):
+    proxy = slow_link(server.port)
+    assert connect(http_proxy=proxy.endpoint).get("one") == DATA
+    assert proxy.counts()["connections"] == 0
+
+
 def test_an_empty_page_without_a_token_does_not_end_the_listing(connect, server):
     page = b"<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>"
     server.inject(lambda request: faults.Reply(200, page), times=3)
@@ -299,6 +310,7 @@ def test_dead_kept_connections_are_replaced_in_time(open_store, server):
     server.inject(lambda request: faults.hang(request) if request.client_address[1] in dead
                   else request.serve(), times=math.inf)
     assert store.get("one") == DATA
+    assert store.finish().count("does not answer; still trying") == 1
 
 
 def test_a_probe_has_its_own_timeout(connect, server):

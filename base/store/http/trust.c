@@ -81,7 +81,12 @@ int trust_apply(struct trust *trust, CURL *easy)
     }
     if (!openssl && !trust->bundle)
         return 0;
+    /* libcurl adds what these name to the store that the callback has set, also for a proxy. */
+    const char *file = openssl ? NULL : trust->bundle;
     curl_easy_setopt(easy, CURLOPT_CAPATH, NULL);
-    return curl_easy_setopt(easy, CURLOPT_CAINFO, openssl ? NULL : trust->bundle) ? fail_memory()
-                                                                                  : 0;
+    curl_easy_setopt(easy, CURLOPT_PROXY_CAPATH, NULL);
+    if (curl_easy_setopt(easy, CURLOPT_CAINFO, file) == CURLE_OUT_OF_MEMORY ||
+        curl_easy_setopt(easy, CURLOPT_PROXY_CAINFO, file) == CURLE_OUT_OF_MEMORY)
+        return fail_memory();
+    return 0;
 }

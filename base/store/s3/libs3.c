@@ -2,27 +2,28 @@
  * Signature V2 through libs3, in front of the libcurl driver.
  *
  * libs3 2.0 verifies no certificates, has no conditional put and no session tokens, signs only
- * with the local clock, encodes some names wrongly, and hides the status and most headers. So it is
- * used for plain HTTP with long-term keys, and whatever it cannot do, or reports ambiguously, goes
- * to the driver behind it.
+ * with the local clock, encodes some names wrongly, and hides the status and most headers. It reads
+ * a listing's times as local ones, and takes proxies from the process's own environment. So it
+ * gets, puts and removes objects over direct, plain HTTP with long-term keys. Whatever else is
+ * asked, or it reports ambiguously, goes to the driver behind it.
  *
  * It cannot be interrupted either. Each request runs on a thread of its own, which the caller can
  * abandon. The library is loaded on first use: it brings a second libcurl, GnuTLS and libxml2.
  */
 #include <dlfcn.h>
 #include <libs3.h>
-#include <signal.h>
 #include <stdio.h>
 
 #include "base/store/s3/s3.h"
 #include "base/store/s3/sign.h"
 #include "common/clock.h"
 #include "common/text.h"
+#include "common/thread.h"
 #include "common/wait.h"
 
 #define LIBS3_FUNCTIONS(X)                                                                         \
     X(S3_initialize)                                                                               \
-    X(S3_get_object) X(S3_head_object) X(S3_put_object) X(S3_delete_object) X(S3_list_bucket)
+    X(S3_get_object) X(S3_head_object) X(S3_put_object) X(S3_delete_object)
 
 #define DECLARE_POINTER(name) __typeof__(name) *name##_;
 #define LOAD_POINTER(name) &&(libs3.name##_ = dlsym(library, #name))
@@ -51,8 +52,6 @@ struct job {
     struct store_call *call;
     struct store_fetch *fetch;
     struct span body;
-    struct store_page *page;
-    const char *marker;
     uint64_t sent, received;
     struct store_tag tag;
     uint64_t length; /* Content-Length, or 0 */
@@ -67,7 +66,6 @@ struct exchange {
     struct s3_config config;
     char bucket[256];
     char key[2 * STORE_KEY_MAX];
-    char marker[S3_MAX_KEY_SIZE + 1];
     uint64_t offset, size;
     struct s3_md5 md5;
 
@@ -155,28 +153,6 @@ static int on_send(int capacity, char *room, void *context)
     return (int)size;
 }
 
-static S3Status on_entries(UNUSED int truncated, UNUSED const char *marker, int count,
-                           const S3ListBucketContent *entries, UNUSED int prefix_count,
-                           UNUSED const char **prefixes, void *context)
-{
-    struct exchange *exchange = context;
-    LOCKED(&exchange->lock);
-    struct job *job = exchange->job;
-
-    if (!job)
-        return S3StatusAbortedByCallback;
-    for (int i = 0; i < count && !job->rc; i++) {
-        struct store_entry entry = {entries[i].key, entries[i].size};
-        job->received += strlen(entry.key);
-        if (entries[i].lastModified <= 0 ||
-            __builtin_mul_overflow(entries[i].lastModified, NANOS_PER_SECOND, &entry.modified))
-            job->rc = DEFER;
-        else
-            job->rc = store_page_add(job->page, entry);
-    }
-    return job->rc ? S3StatusAbortedByCallback : S3StatusOK;
-}
-
 static const S3ResponseHandler handler = {on_properties, on_complete};
 
 static void send_get(struct exchange *exchange)
@@ -201,13 +177,6 @@ static void send_head(struct exchange *exchange)
 static void send_remove(struct exchange *exchange)
 {
     libs3.S3_delete_object_(&exchange->context, exchange->key, NULL, &handler, exchange);
-}
-
-static void send_list(struct exchange *exchange)
-{
-    libs3.S3_list_bucket_(&exchange->context, exchange->key,
-                          exchange->marker[0] ? exchange->marker : NULL, NULL, 0, NULL,
-                          &(S3ListBucketHandler){handler, on_entries}, exchange);
 }
 
 static void *exchange_main(void *context)
@@ -245,25 +214,12 @@ static int exchange_prepare(struct exchange *exchange, const struct s3_bucket *b
         .secretAccessKey = config->credentials.secret_key,
     };
     snprintf(exchange->key, sizeof(exchange->key), "%s%s", bucket->prefix, job->call->key);
-    snprintf(exchange->marker, sizeof(exchange->marker), "%s", job->marker ?: "");
     exchange->size = job->body.size;
     if (job->fetch && !job->fetch->whole) {
         exchange->offset = job->fetch->offset + job->fetch->done;
         exchange->size = job->fetch->size - job->fetch->done;
     }
     return exchange->send == send_put ? s3_md5(job->body, &exchange->md5) : 0;
-}
-
-/* The thread takes no signals: they are the caller's, and libs3 does not guard against SIGPIPE. */
-static int exchange_start(struct exchange *exchange, pthread_t *thread)
-{
-    sigset_t all, previous;
-
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &previous);
-    int code = pthread_create(thread, NULL, exchange_main, exchange);
-    pthread_sigmask(SIG_SETMASK, &previous, NULL);
-    return code ? fail(EAGAIN, "cannot start a thread: %s", strerror(code)) : 0;
 }
 
 /* On failure the exchange has been left to its thread. */
@@ -300,7 +256,8 @@ static int exchange_run(const struct s3_bucket *bucket, void (*send)(struct exch
         return fail_memory();
     exchange->send = send;
     TRY(exchange_prepare(exchange, bucket, job));
-    TRY(exchange_start(exchange, &thread));
+    /* Such a thread receives no signals, and libs3 does not guard against SIGPIPE. */
+    TRY(thread_start("libs3", exchange_main, exchange, &thread));
     int rc = exchange_wait(exchange, job);
     if (rc) {
         exchange = NULL;
@@ -321,8 +278,7 @@ static bool plain_name(const char *name)
 /* Refusals are deferred too: the driver behind sees the whole reply, and can explain or cure it. */
 static int perform(struct libs3_driver *front, void (*send)(struct exchange *), struct job *job)
 {
-    if (front->outgrown || !plain_name(front->bucket->prefix) || !plain_name(job->call->key) ||
-        !plain_name(job->marker ?: ""))
+    if (front->outgrown || !plain_name(front->bucket->prefix) || !plain_name(job->call->key))
         return DEFER;
     TRY(exchange_run(front->bucket, send, job));
     if (job->rc == -EFBIG)
@@ -394,27 +350,12 @@ static int libs3_remove(struct driver *driver, struct store_call *call)
     return rc == DEFER ? front->behind->ops->remove(front->behind, call) : rc;
 }
 
-/*
- * libs3 reports a page without entries, or an <Error> in its place, as nothing at all, and may
- * hand over the last entries before it has read whether more follow. So a listing ends only when
- * the driver behind finds nothing after the last key.
- */
 static int libs3_list(struct driver *driver, struct store_call *call, const char *from,
                       struct store_page *page)
 {
-    struct libs3_driver *front = front_of(driver);
-    struct job job = {.call = call, .page = page, .marker = from ? from + 1 : NULL};
-    int rc = from && from[0] != S3_NEXT_MARKER ? DEFER : perform(front, send_list, &job);
-    size_t count = page->entries.count;
+    struct driver *behind = front_of(driver)->behind;
 
-    if (rc == DEFER || (rc == 0 && count == 0)) {
-        store_page_free(page);
-        return front->behind->ops->list(front->behind, call, from, page);
-    }
-    TRY(rc);
-    TRY(s3_continue_page(page, S3_NEXT_MARKER, page->entries.items[count - 1].key));
-    s3_trim_page(front->bucket, call->key, page);
-    return 0;
+    return behind->ops->list(behind, call, from, page);
 }
 
 static void libs3_close(struct driver *driver)
@@ -426,12 +367,19 @@ static void libs3_close(struct driver *driver)
 static const struct driver_ops libs3_ops = {libs3_get, libs3_put, libs3_remove, libs3_list,
                                             libs3_close};
 
-int libs3_driver_wrap(const struct s3_bucket *bucket, struct driver **driver)
+static bool names_proxy(char *const *environment)
+{
+    return DRIVER_VARIABLE(environment, "http_proxy", "all_proxy", "ALL_PROXY");
+}
+
+int libs3_driver_wrap(const struct s3_bucket *bucket, char *const *environment,
+                      struct driver **driver)
 {
     const struct s3_config *config = &bucket->config;
 
     if (!config->signature_v2 || config->secure || config->path[0] ||
-        !config->credentials.access_key[0] || config->credentials.session_token[0])
+        !config->credentials.access_key[0] || config->credentials.session_token[0] ||
+        names_proxy(environment) || names_proxy(environ))
         return 0;
     pthread_once(&libs3_once, load_libs3);
     if (!libs3.ready)

@@ -82,7 +82,8 @@ static void put_list_query(struct buf *query, const struct s3_bucket *bucket, co
     http_encode(query, prefix, "");
 }
 
-void s3_trim_page(const struct s3_bucket *bucket, const char *prefix, struct store_page *page)
+/* Turns a page of full keys into the store's own, dropping what cannot be its objects. */
+static void trim_page(const struct s3_bucket *bucket, const char *prefix, struct store_page *page)
 {
     size_t skip = strlen(bucket->prefix), kept = 0;
 
@@ -111,7 +112,7 @@ static int s3_list(struct driver *driver, struct store_call *call, const char *f
     TRY(buf_check(&query));
     TRY(s3_bucket_request(bucket, call, &request, &reply));
     TRY(s3_parse_listing(buf_span(&reply.document), page));
-    s3_trim_page(bucket, call->key, page);
+    trim_page(bucket, call->key, page);
     return 0;
 }
 
@@ -133,7 +134,7 @@ int s3_driver_open(const struct driver_setup *setup, struct driver **driver)
     SCOPED(driver_close_scoped) struct driver *opened = &s3->driver;
     TRY(s3_bucket_init(&s3->bucket, setup));
 #ifdef HAVE_LIBS3
-    TRY(libs3_driver_wrap(&s3->bucket, &opened));
+    TRY(libs3_driver_wrap(&s3->bucket, setup->environment, &opened));
 #endif
     *driver = TAKE(opened);
     return 0;

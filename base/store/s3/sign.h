@@ -16,8 +16,7 @@ struct s3_signing {
     struct span body;
 };
 
-/* Both append Authorization, and the headers it covers other than Host, as http_add_header() does.
- */
+/* Both append Authorization and the headers it covers, except Host, as http_add_header() does. */
 int s3_sign_v4(const struct s3_signing *signing, struct buf *headers);
 int s3_sign_v2(const struct s3_signing *signing, struct buf *headers);
 

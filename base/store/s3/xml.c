@@ -172,6 +172,18 @@ static int finish_entry(struct listing *listing)
     return 0;
 }
 
+/* Sets a page's `next`. */
+static int continue_page(struct store_page *page, char kind, const char *from)
+{
+    char *next;
+
+    if (asprintf(&next, "%c%s", kind, from) < 0)
+        return fail_memory();
+    free(page->next);
+    page->next = next;
+    return 0;
+}
+
 static int visit_listing(void *context, const char *path, const char *text)
 {
     static const char root[] = "/ListBucketResult/";
@@ -183,9 +195,9 @@ static int visit_listing(void *context, const char *path, const char *text)
     if (strcmp(path, "Contents") == 0)
         return finish_entry(listing);
     if (strcmp(path, "NextContinuationToken") == 0 && text[0])
-        return s3_continue_page(listing->page, S3_NEXT_TOKEN, text);
+        return continue_page(listing->page, S3_NEXT_TOKEN, text);
     if (strcmp(path, "NextMarker") == 0 && text[0] && !listing->page->next)
-        return s3_continue_page(listing->page, S3_NEXT_MARKER, text);
+        return continue_page(listing->page, S3_NEXT_MARKER, text);
     if (strcmp(path, "Contents/Key") == 0) {
         snprintf(listing->key, sizeof(listing->key), "%s", text);
     } else if (strcmp(path, "Contents/Size") == 0) {
@@ -219,17 +231,6 @@ static void url_decode(char *text)
     *out = '\0';
 }
 
-int s3_continue_page(struct store_page *page, char kind, const char *from)
-{
-    char *next;
-
-    if (asprintf(&next, "%c%s", kind, from) < 0)
-        return fail_memory();
-    free(page->next);
-    page->next = next;
-    return 0;
-}
-
 int s3_parse_listing(struct span document, struct store_page *page)
 {
     struct listing listing = {.page = page};
@@ -246,8 +247,7 @@ int s3_parse_listing(struct span document, struct store_page *page)
         free(TAKE(page->next));
     if (!listing.truncated || page->next)
         return 0;
-    /* A page may be empty and still not be the last. With no way to go on, it is asked for again.
-     */
-    return count ? s3_continue_page(page, S3_NEXT_MARKER, page->entries.items[count - 1].key)
+    /* A page may be empty and still not be the last. With no token, it is asked for again. */
+    return count ? continue_page(page, S3_NEXT_MARKER, page->entries.items[count - 1].key)
                  : fail_malformed();
 }

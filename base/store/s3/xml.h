@@ -20,5 +20,3 @@ struct s3_error {
 bool s3_parse_error(struct span document, struct s3_error *error);
 /* Fills a page with full keys. EAGAIN unless the document is a whole listing. */
 int s3_parse_listing(struct span document, struct store_page *page);
-/* Sets a page's `next`. */
-int s3_continue_page(struct store_page *page, char kind, const char *from);
