@@ -88,32 +88,99 @@ static int find_root(struct store *store, const struct address *address, struct 
     return 0;
 }
 
-static int resolve_hashed(const struct access *access, struct base_address *resolved)
+void head_start_free(struct head_start *start)
 {
-    SCOPED_STORE *store = NULL;
+    store_close_scoped(&start->store);
+    buf_free(&start->root);
+    *start = (struct head_start){0};
+}
+
+enum {
+    EARLY_CONNECTIONS = 7,
+    DIAL_MILLIS = 2000
+};
+
+/* A request whose only use is the connection that it leaves open. */
+struct dial {
+    struct job job;
+    struct store *store;
+    const char *key;
+};
+
+static void run_dial(struct job *job)
+{
+    const struct dial *dial = CONTAINER_OF(job, struct dial, job);
+
+    (void)store_probe(dial->store, dial->key, DIAL_MILLIS);
+}
+
+static int fetch_root(const struct address *address, const struct keys *keys, unsigned connections,
+                      struct head_start *start, struct root *root)
+{
+    struct store_key key = address->ref[0] ? ref_key(address->ref) : root_key(&address->root);
+    struct dial dials[EARLY_CONNECTIONS];
+    SCOPED_POOL *pool = NULL;
+
+    TRY(pool_create(connections, &pool));
+    for (unsigned i = 0; i < connections; i++) {
+        dials[i] = (struct dial){{run_dial}, start->store, key.text};
+        TRY(pool_submit(pool, &dials[i].job));
+    }
+    TRY(find_root(start->store, address, &start->id));
+    return root_fetch(start->store, keys, &start->id, &start->root, root);
+}
+
+static int resolve_hashed(const struct access *access, unsigned connections,
+                          struct base_address *resolved, struct head_start *start)
+{
     SCOPED_KEYS *keys = NULL;
     SCOPED_ROOT root = {0};
     struct address address;
-    struct hash id;
 
     TRY(address_parse(resolved->origin, &address));
     TRY(keys_load(access, &keys));
-    TRY(store_open(address.store, access, &store));
-    TRY(find_root(store, &address, &id));
-    TRY(root_fetch(store, keys, &id, NULL, &root));
+    TRY(store_open(address.store, access, &start->store));
+    TRY(fetch_root(&address, keys, connections, start, &root));
     if (keys && !root.encrypted && address.ref[0])
         report("%s is not encrypted, so the key does not vouch for it",
                shown(resolved->origin).text);
-    address_pin(&address, &id, resolved->pinned);
+    address_pin(&address, &start->id, resolved->pinned);
     resolved->next_ino = root.next_ino;
     return 0;
 }
 
-int base_resolve(const char *address, const struct access *access, struct base_address *resolved)
+static int resolve(const char *address, const struct access *access, unsigned connections,
+                   struct base_address *resolved, struct head_start *start)
 {
     *resolved = (struct base_address){0};
     TRY(base_normalise(address, resolved->origin));
-    return base_is_hashed(address) ? resolve_hashed(access, resolved) : resolve_directory(resolved);
+    return base_is_hashed(address) ? resolve_hashed(access, connections, resolved, start)
+                                   : resolve_directory(resolved);
+}
+
+int base_resolve(const char *address, const struct access *access, struct base_address *resolved)
+{
+    SCOPED_HEAD_START start = {0};
+
+    return resolve(address, access, 0, resolved, &start);
+}
+
+int base_resolve_to_mount(const char *address, const struct access *access,
+                          struct base_address *resolved, struct head_start *start)
+{
+    bool is_local = strncmp(address, "file:", strlen("file:")) == 0;
+
+    return resolve(address, access, is_local ? 0 : EARLY_CONNECTIONS, resolved, start);
+}
+
+int base_open_started(struct head_start *start, const struct access *access, struct cache *cache,
+                      struct tree **tree)
+{
+    struct hashed *base;
+
+    TRY(hashed_open_started(start, access, cache, &base));
+    *tree = &base->tree;
+    return 0;
 }
 
 int base_open(const char *pinned, const struct access *access, struct cache *cache,

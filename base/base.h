@@ -33,12 +33,31 @@ struct base_address {
     uint64_t next_ino; /* above every number in a hashed base; 0 for a POSIX base */
 };
 
+/* What resolving a hashed base has opened and fetched. All zeroes is nothing. */
+struct head_start {
+    struct store *store;
+    struct hash id;
+    struct buf root; /* as stored */
+};
+
+void head_start_free(struct head_start *start);
+#define SCOPED_HEAD_START SCOPED(head_start_free) struct head_start
+
 /* Whether an address names a store, by its look alone. */
 bool base_is_hashed(const char *address);
 /* The spelling that `origin` uses, without touching a store. */
 int base_normalise(const char *address, char normal[ADDRESS_MAX]);
 /* Reads the ref and checks that the base is there and can be read with this access. */
 int base_resolve(const char *address, const struct access *access, struct base_address *resolved);
+/*
+ * The same for a base that is about to be mounted. It opens several connections meanwhile, and
+ * leaves them in `start` with the root, which saves the mount three round trips.
+ */
+int base_resolve_to_mount(const char *address, const struct access *access,
+                          struct base_address *resolved, struct head_start *start);
 /* Opens a pinned address. It does not wait for a store. `cache` may be NULL. */
 int base_open(const char *pinned, const struct access *access, struct cache *cache,
               struct tree **tree);
+/* Opens the hashed base that `start` was made for, and takes its store. */
+int base_open_started(struct head_start *start, const struct access *access, struct cache *cache,
+                      struct tree **tree);

@@ -175,10 +175,10 @@ int base_acquire(struct volume *volume, uint32_t number, struct base **base)
     if (!found)
         TRY(enlist(volume, number, &found));
     if (!found->tree) {
-        /* A missing found must not pass for a missing file. */
+        /* A missing base must not pass for a missing file. */
         int rc = open_tree(volume, found);
         if (rc)
-            return rc == -ENOMEM ? rc : fail(EIO, "cannot open the found: %s", error_text(rc));
+            return rc == -ENOMEM ? rc : fail(EIO, "cannot open the base: %s", error_text(rc));
     }
     found->users++;
     *base = found;
@@ -230,11 +230,26 @@ void bases_close_idle(struct bases *bases, uint32_t present)
         tree_close(tree);
 }
 
-void bases_warm(struct volume *volume)
+static int open_started(struct volume *volume, uint32_t number, struct head_start *start)
+{
+    struct base *base;
+    struct tree *tree;
+
+    TRY(base_open_started(start, &volume->bases.access->access, volume_cache(volume), &tree));
+    SCOPED_TREE *unused = tree;
+    LOCKED(&volume->bases.lock);
+    TRY(enlist(volume, number, &base));
+    base->tree = TAKE(unused);
+    return 0;
+}
+
+void bases_warm(struct volume *volume, struct head_start *start)
 {
     SCOPED_SHARED *head = states_head(&volume->states);
     SCOPED_BASE *base = NULL;
 
+    if (start && start->store)
+        (void)open_started(volume, head->state.base, start);
     /* Whoever reads next meets the same error, and can say so. */
     if (base_acquire(volume, head->state.base, &base) == 0 && base->hashed)
         hashed_warm(base->tree);

@@ -51,8 +51,8 @@ int bases_add(struct volume *volume, uint32_t number, const char *pinned,
               const struct access *access, struct tree *tree);
 /* Closes the trees that nobody uses, but for the present one. */
 void bases_close_idle(struct bases *bases, uint32_t present);
-/* Starts the present base's background loading, if it has any. */
-void bases_warm(struct volume *volume);
+/* Starts the present base's background loading, if it has any. `start` may be NULL. */
+void bases_warm(struct volume *volume, struct head_start *start);
 /* The lineage of a volume that has no changes over this base. */
 uint64_t base_lineage(const char *pinned);
 

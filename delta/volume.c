@@ -170,7 +170,7 @@ int volume_open(struct device *device, const struct volume_options *options, str
     if (options->background && !opened->read_only)
         TRY(background_start(opened));
     if (options->background)
-        bases_warm(opened);
+        bases_warm(opened, options->head_start);
     *volume = TAKE(opened);
     return 0;
 }

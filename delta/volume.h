@@ -43,6 +43,9 @@ struct volume_options {
      * which 0 selects. Fewer make recovery shorter and checkpoints more frequent.
      */
     uint32_t checkpoint_segments;
+    /* Optional, with `background`: left by resolving the base that the volume was just made over.
+     */
+    struct head_start *head_start;
     /* Optional: sees the volume before anything is written to it, and may refuse to open it. */
     int (*accept)(void *context, const struct volume_info *info);
     void *context;

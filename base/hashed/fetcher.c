@@ -79,6 +79,14 @@ struct wants {
     struct fetcher *fetcher;
 };
 
+/* Wants that will share a request. */
+struct group {
+    struct want *wants;
+    size_t count;
+    uint32_t size;
+    const struct object_ref *earliest; /* in the caller's array */
+};
+
 int fetcher_create(struct store *store, struct cache *cache, uint64_t timeout_millis,
                    struct fetcher **fetcher)
 {
@@ -186,33 +194,30 @@ static void leave(struct want *want)
     release(TAKE(want->flight)->request);
 }
 
-static uint32_t end_of(const struct object_ref *ref)
-{
-    return ref->offset + ref->stored;
-}
-
-/* How many of the sorted wants can share the first one's request, and where that would end. */
-static size_t count_neighbours(struct fetcher *fetcher, const struct want *wants, size_t count,
-                               uint64_t limit, uint32_t *end)
+/* The first of the sorted wants, with those that can share its request. */
+static struct group group_neighbours(struct fetcher *fetcher, struct want *wants, size_t count,
+                                     uint64_t limit)
 {
     const struct object_ref *first = wants[0].ref;
-    size_t taken = 1;
+    struct group group = {wants, 1, first->stored, first};
 
-    for (*end = end_of(first); taken < count; taken++) {
-        const struct object_ref *next = wants[taken].ref;
-        if (wants[taken].flight || pack_id_compare(&next->pack, &first->pack) != 0 ||
-            next->offset > *end + GAP_MAX || end_of(next) - first->offset > limit ||
+    for (; group.count < count; group.count++) {
+        const struct object_ref *next = wants[group.count].ref;
+        uint32_t size = next->offset + next->stored - first->offset;
+        if (wants[group.count].flight || pack_id_compare(&next->pack, &first->pack) != 0 ||
+            next->offset > first->offset + group.size + GAP_MAX || size > limit ||
             find_flight(fetcher, next))
             break;
-        *end = (uint32_t)max_u64(*end, end_of(next));
+        group.size = (uint32_t)max_u64(group.size, size);
+        group.earliest = next < group.earliest ? next : group.earliest;
     }
-    return taken;
+    return group;
 }
 
-static int launch(struct fetcher *fetcher, struct want *wants, size_t count, uint32_t end,
-                  bool demand)
+static int launch(struct fetcher *fetcher, const struct group *group, bool demand)
 {
-    SCOPED_FREE struct request *made = calloc(1, sizeof(*made) + count * sizeof(struct flight));
+    SCOPED_FREE struct request *made =
+        calloc(1, sizeof(*made) + group->count * sizeof(struct flight));
 
     if (!made)
         return fail_memory();
@@ -220,17 +225,17 @@ static int launch(struct fetcher *fetcher, struct want *wants, size_t count, uin
     TRY(queue(made, demand));
 
     struct request *request = TAKE(made);
-    request->offset = wants[0].ref->offset;
-    request->size = end - request->offset;
-    request->count = count;
+    request->offset = group->wants[0].ref->offset;
+    request->size = group->size;
+    request->count = group->count;
     fetcher->bytes_in_flight += request->size;
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < group->count; i++) {
         struct flight *flight = &request->flights[i];
-        *flight = (struct flight){*wants[i].ref, request};
+        *flight = (struct flight){*group->wants[i].ref, request};
         /* A flight that is not in the table is only not shared. */
         (void)table_put_pointer(&fetcher->flights, table_key_of(flight->ref.hash.bytes), flight);
         if (demand)
-            join(&wants[i], flight);
+            join(&group->wants[i], flight);
     }
     return 0;
 }
@@ -304,27 +309,37 @@ static uint64_t request_size_for(const struct wants *wants)
     return min_u64(max_u64(total / REQUESTS_AT_ONCE, REQUEST_SIZE_LOW), REQUEST_SIZE_HIGH);
 }
 
-/* Puts in flight all that is not. A demand then holds a flight for each want. */
+static int compare_urgency(const void *a, const void *b)
+{
+    const struct group *x = a, *y = b;
+
+    return (x->earliest > y->earliest) - (x->earliest < y->earliest);
+}
+
+/* Puts in flight all that is not, what was named first ahead. A demand then holds each flight. */
 static int launch_all(struct wants *wants, bool demand)
 {
     struct fetcher *fetcher = wants->fetcher;
     uint64_t limit = request_size_for(wants);
+    SCOPED_ARRAY ARRAY(struct group) groups = {0};
 
     ARRAY_SORT(&wants->list, compare_places);
     LOCKED(&fetcher->lock);
     for (size_t i = 0, taken; i < wants->list.count; i += taken) {
         struct want *want = &wants->list.items[i];
         struct flight *flight = want->flight ? NULL : find_flight(fetcher, want->ref);
-        uint32_t end;
         taken = 1;
         if (flight && demand)
             join(want, flight);
         if (flight || want->flight)
             continue;
-        taken = count_neighbours(fetcher, want, wants->list.count - i, limit, &end);
-        if (demand || fetcher->bytes_in_flight + end - want->ref->offset <= fetcher_window(fetcher))
-            TRY(launch(fetcher, want, taken, end, demand));
+        TRY(ARRAY_PUSH(&groups, group_neighbours(fetcher, want, wants->list.count - i, limit)));
+        taken = groups.items[groups.count - 1].count;
     }
+    ARRAY_SORT(&groups, compare_urgency);
+    for (size_t i = 0; i < groups.count; i++)
+        if (demand || fetcher->bytes_in_flight + groups.items[i].size <= fetcher_window(fetcher))
+            TRY(launch(fetcher, &groups.items[i], demand));
     return 0;
 }
 
@@ -449,7 +464,7 @@ static int begin_object(struct reading *reading, const struct object_ref *ref)
         }
     }
     int rc = read_cached(reading, ref);
-    if (rc == -ENODATA) {
+    if (rc == -ENODATA && !reading->fetch->only_near) {
         reading->missed = true;
         return 0;
     }

@@ -25,6 +25,7 @@ struct fetch {
     int (*deliver)(struct fetch *fetch, size_t index, struct span plain);
     /* Told, before any wait, that the store had to be asked. May be NULL. */
     void (*missed)(struct fetch *fetch);
+    bool only_near; /* an object that is neither cached nor on its way is ENODATA */
 };
 
 /* An object that the store lacks or holds damaged is EIO, like a store that does not answer. */

@@ -3,6 +3,7 @@ core_sources += files(
   'ahead.c',
   'btree.c',
   'compare.c',
+  'decoder.c',
   'fetcher.c',
   'format/keys.c',
   'format/node.c',

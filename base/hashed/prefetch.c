@@ -1,5 +1,5 @@
 /* Filling the cache before anyone reads: chosen inodes, the start-up profile, and small trees. */
-#include "base/hashed/ahead.h"
+
 #include "base/hashed/btree.h"
 #include "common/wait.h"
 
@@ -250,7 +250,7 @@ void hashed_warm(struct tree *tree)
 
     if (!base || atomic_exchange(&base->warmed, true))
         return;
-    ahead_enable(base->ahead);
+    hashed_look_ahead(base);
     base->warm_jobs[0].run = load_profile;
     base->warm_jobs[1].run = load_small_tree;
     for (size_t i = 0; i < COUNT_OF(base->warm_jobs); i++)

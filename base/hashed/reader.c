@@ -2,6 +2,7 @@
 #include "base/hashed/reader.h"
 
 #include "base/hashed/ahead.h"
+#include "base/hashed/decoder.h"
 #include "base/hashed/memory_cache.h"
 #include "common/text.h"
 
@@ -10,13 +11,13 @@ enum {
     BACKGROUND_THREADS = 6
 };
 
-static int open_parts(struct hashed *base, const char *url, const struct access *access)
+static int open_parts(struct hashed *base, const struct access *access)
 {
     uint64_t timeout =
         access && access->timeout_millis ? access->timeout_millis : STORE_TIMEOUT_MILLIS;
 
     TRY(keys_load(access, &base->given_keys));
-    TRY(store_open(url, access, &base->store));
+
     if (!base->cache) {
         TRY(memory_cache_create(OWN_CACHE_SIZE, &base->own_cache));
         base->cache = base->own_cache;
@@ -24,26 +25,45 @@ static int open_parts(struct hashed *base, const char *url, const struct access 
     TRY(fetcher_create(base->store, base->cache, timeout, &base->fetcher));
     TRY(pool_create(BACKGROUND_THREADS, &base->background));
     TRY(ahead_create(base, &base->ahead));
+    TRY(decoder_create(base, &base->decoder));
     if (base->own_cache)
-        ahead_enable(base->ahead);
+        hashed_look_ahead(base);
     return 0;
 }
 
-int hashed_open(const char *url, const struct hash *id, const struct access *access,
-                struct cache *cache, struct hashed **base)
+void hashed_look_ahead(struct hashed *base)
+{
+    ahead_enable(base->ahead);
+    base->decodes_ahead = pool_cores() > 1;
+}
+
+int hashed_open_started(struct head_start *start, const struct access *access, struct cache *cache,
+                        struct hashed **base)
 {
     SCOPED_HASHED *made = calloc(1, sizeof(*made));
 
     if (!made)
         return fail_memory();
     made->tree.ops = &hashed_tree_ops;
-    made->id = *id;
+    made->id = start->id;
+    made->store = TAKE(start->store);
     made->cache = cache;
     memo_init(&made->memo);
     pthread_mutex_init(&made->root_lock, NULL);
-    TRY(open_parts(made, url, access));
+    TRY(open_parts(made, access));
+    if (start->root.size)
+        made->cache->ops->put(made->cache, &made->id, buf_span(&start->root), CACHE_DEMAND);
     *base = TAKE(made);
     return 0;
+}
+
+int hashed_open(const char *url, const struct hash *id, const struct access *access,
+                struct cache *cache, struct hashed **base)
+{
+    SCOPED_HEAD_START start = {.id = *id};
+
+    TRY(store_open(url, access, &start.store));
+    return hashed_open_started(&start, access, cache, base);
 }
 
 void hashed_close(struct hashed *base)
@@ -53,6 +73,8 @@ void hashed_close(struct hashed *base)
         fetcher_destroy(base->fetcher);
     if (base->ahead)
         ahead_destroy(base->ahead);
+    if (base->decoder)
+        decoder_destroy(base->decoder);
     memory_cache_destroy_scoped(&base->own_cache);
     store_close_scoped(&base->store);
     keys_free(base->given_keys);

@@ -17,6 +17,8 @@ struct hashed {
     struct fetcher *fetcher;
     struct pool *background;
     struct ahead *ahead;
+    struct decoder *decoder;
+    atomic_bool decodes_ahead;
     struct memo memo;
     struct job warm_jobs[2];
     atomic_bool warmed;
@@ -30,6 +32,11 @@ struct hashed {
 /* Touches neither the store nor the cache. With no cache it has its own, and reads ahead. */
 int hashed_open(const char *url, const struct hash *id, const struct access *access,
                 struct cache *cache, struct hashed **base);
+/* The same, but takes over the store and the root from what resolving its address left. */
+int hashed_open_started(struct head_start *start, const struct access *access, struct cache *cache,
+                        struct hashed **base);
+/* Turns on reading and decoding ahead. */
+void hashed_look_ahead(struct hashed *base);
 void hashed_close(struct hashed *base);
 DEFINE_SCOPED(struct hashed *, hashed_close)
 #define SCOPED_HASHED SCOPED(hashed_close_scoped) struct hashed

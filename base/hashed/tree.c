@@ -1,6 +1,7 @@
 /* The tree seam over a hashed base's records. */
 #include "base/hashed/ahead.h"
 #include "base/hashed/btree.h"
+#include "base/hashed/decoder.h"
 
 enum {
     READ_STEP = 4 << 20 /* a longer read is fetched in parts */
@@ -223,6 +224,7 @@ struct file_read {
     struct fetch fetch;
     struct hashed *base;
     struct ahead_read seen;
+    bool foreseen;
     uint8_t *out;
     uint64_t start;
     uint64_t end;
@@ -254,6 +256,10 @@ static int plan_chunk(void *context, uint64_t offset, const struct object_ref *c
     fill_zeroes(read, start);
     read->filled = end;
     read->seen.stored += chunk->stored * slice.size / chunk->size;
+    if (decoder_read(read->base->decoder, chunk, slice.skip, slice.out, slice.size)) {
+        read->foreseen = true;
+        return 0;
+    }
     if (slice.size < chunk->size &&
         memo_read_chunk(&read->base->memo, chunk, slice.skip, slice.out, slice.size))
         return 0;
@@ -294,6 +300,8 @@ static int read_step(struct hashed *base, const struct attr *attr, uint64_t offs
     TRY(hashed_extents(base, attr->ino, offset, size, plan_chunk, &read));
     fill_zeroes(&read, read.end);
     ahead_used(base->ahead, &read.seen);
+    if (base->decodes_ahead)
+        decoder_follow(base->decoder, &read.seen, read.foreseen);
     read.fetch = (struct fetch){base->keys,   read.chunks.items, read.chunks.count,
                                 CACHE_DEMAND, take_chunk,        missed_chunk};
     return read.chunks.count ? fetcher_read(base->fetcher, &read.fetch) : 0;

@@ -156,6 +156,6 @@ int volume_switch(struct volume *volume, struct view *frozen, const struct base_
     if (rc)
         report("the pins could not be renewed; pin again to work offline: %s", error_text(rc));
     if (volume->background)
-        bases_warm(volume);
+        bases_warm(volume, NULL);
     return 0;
 }

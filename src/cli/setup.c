@@ -46,7 +46,7 @@ int setup_read_settings(struct call *call, struct volume_settings *settings)
     return call_size(call, "cache", &settings->cache_limit);
 }
 
-int setup_read_recipe(struct call *call, struct recipe *recipe)
+int setup_read_recipe(struct call *call, struct recipe *recipe, struct head_start *start)
 {
     const char *base = call_option(call, "base");
 
@@ -58,7 +58,8 @@ int setup_read_recipe(struct call *call, struct recipe *recipe)
     if (!base)
         return fail_usage(call, "%s holds no volume yet; give --base to create one",
                           shown(call->args.items[0]).text);
-    TRY(base_resolve(base, &call->access, &recipe->base));
+    TRY(start ? base_resolve_to_mount(base, &call->access, &recipe->base, start)
+              : base_resolve(base, &call->access, &recipe->base));
     return setup_check_outside("volume", call->args.items[0], recipe->base.pinned);
 }
 

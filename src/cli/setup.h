@@ -25,8 +25,8 @@ struct recipe {
     uint64_t size;
 };
 
-/* Reads OPTIONS_NEW_VOLUME, and checks that the base is there. */
-int setup_read_recipe(struct call *call, struct recipe *recipe);
+/* Reads OPTIONS_NEW_VOLUME, and checks that the base is there. A mount gives `start`. */
+int setup_read_recipe(struct call *call, struct recipe *recipe, struct head_start *start);
 /* Refuses a file or directory inside a POSIX base, which would come to contain itself. */
 int setup_check_outside(const char *what, const char *given, const char *base);
 

@@ -1,4 +1,5 @@
 /* How a hashed base uses its cache and its store. */
+#include "base/hashed/decoder.h"
 #include "base/hashed/memory_cache.h"
 #include "common/wait.h"
 #include "tests/unit/bases.h"
@@ -193,6 +194,75 @@ static void any_allocation_of_a_reader_may_fail(UNUSED void **state)
     }
 }
 
+static void a_mount_fetches_the_root_once(UNUSED void **state)
+{
+    struct publish_result result = publish_sample();
+    SCOPED_MEMORY_CACHE *cache = new_cache(MiB);
+    SCOPED_HEAD_START start = {0};
+    SCOPED_TREE *tree = NULL;
+    struct base_address address;
+
+    assert_ok(base_resolve_to_mount(result.base.origin, &PLAIN_ACCESS, &address, &start));
+    assert_string_equal(address.pinned, result.base.pinned);
+    sh("rm -r store/roots store/refs");
+    assert_ok(base_open_started(&start, &PLAIN_ACCESS, cache, &tree));
+    assert_ok(read_large(tree, MiB));
+}
+
+static int take_first_chunk(void *ref, UNUSED uint64_t offset, const struct object_ref *chunk)
+{
+    *(struct object_ref *)ref = *chunk;
+    return STOP;
+}
+
+struct walk {
+    struct tree *tree;
+    uint64_t files[48];
+    size_t count;
+};
+
+/* As find does: each directory is entered when it is met. */
+static int walk_in_depth(void *context, const struct entry *entry)
+{
+    struct walk *walk = context;
+
+    if (S_ISREG(entry->type))
+        walk->files[walk->count++] = entry->ino;
+    return S_ISDIR(entry->type) ? tree_readdir(walk->tree, entry->ino, 0, walk_in_depth, walk) : 0;
+}
+
+static void a_walk_finds_each_file_decoded(UNUSED void **state)
+{
+    sh("for d in in in/a in/a/b in/c; do mkdir -p $d/empty; ln -s x $d/link;"
+       "for f in $(seq 12); do echo $d $f >$d/file-$f; done; done");
+    struct publish_result result = publish_plainly("in", "store");
+    SCOPED_MEMORY_CACHE *cache = new_cache(MiB);
+    SCOPED_TREE *tree = open_base(&result, cache);
+    struct walk walk = {tree};
+    struct hashed *base = hashed_of(tree);
+    char decoded[32], expected[32];
+    struct object_ref chunk;
+
+    assert_ok(tree_readdir(tree, ROOT_INO, 0, walk_in_depth, &walk));
+    assert_int_equal(walk.count, COUNT_OF(walk.files));
+    assert_ok(hashed_fetch(tree, walk.files, walk.count, CACHE_DEMAND));
+    /* A reader that has earned trust in one long file, and now begins the walk. */
+    for (uint64_t at = 0; at < 32; at++)
+        decoder_follow(base->decoder, &(struct ahead_read){INO_MAX, 64, at, at + 1}, false);
+    decoder_follow(base->decoder, &(struct ahead_read){walk.files[0], 32, 0, 32}, false);
+    for (size_t i = 1; i < walk.count; i++) {
+        uint64_t ino = walk.files[i];
+        assert_int_equal(hashed_extents(base, ino, 0, 1, take_first_chunk, &chunk), STOP);
+        for (int tries = 0; !decoder_read(base->decoder, &chunk, 0, decoded, chunk.size); tries++) {
+            assert_in_range(tries, 0, 60000);
+            wait_sleep(1);
+        }
+        assert_ok(tree_read(tree, ino, 0, expected, chunk.size));
+        assert_memory_equal(decoded, expected, chunk.size);
+        assert_memory_equal(decoded, "in", 2);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -204,6 +274,8 @@ int main(void)
         memory_test(readers_share_their_fetches),
         memory_test(a_small_read_of_a_large_file_fetches_little),
         memory_test(a_cancelled_reader_leaves_its_fetch_behind),
+        memory_test(a_mount_fetches_the_root_once),
+        memory_test(a_walk_finds_each_file_decoded),
         memory_test(any_allocation_of_a_reader_may_fail),
     };
 

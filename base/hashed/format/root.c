@@ -159,7 +159,7 @@ bool ref_name_is_valid(const char *name)
     return length && length <= REF_NAME_MAX && !name[length] && name[0] != '.';
 }
 
-static struct store_key ref_key(const char *name)
+struct store_key ref_key(const char *name)
 {
     struct store_key key;
 

@@ -60,6 +60,7 @@ int root_fetch(struct store *store, const struct keys *keys, const struct hash *
                struct buf *stored, struct root *root);
 
 bool ref_name_is_valid(const char *name);
+struct store_key ref_key(const char *name);
 int ref_decode(struct span text, struct hash *id);
 /* A ref that does not exist gives a zero `id` and an empty tag. `tag` may be NULL. */
 int ref_read(struct store *store, const char *name, struct hash *id, struct store_tag *tag);

@@ -10,7 +10,7 @@ static int run_init(struct call *call)
 
     if (!call_flag(call, "base"))
         return fail_usage(call, "init needs --base");
-    TRY(setup_read_recipe(call, &recipe));
+    TRY(setup_read_recipe(call, &recipe, NULL));
     TRY(blank_open(call, call->args.items[0], &blank));
     TRY(volume_create(blank.claim.device, recipe.size, &recipe.base, &recipe.settings));
     blank.keep = true;

@@ -22,6 +22,7 @@ struct mounting {
     char dir[PATH_MAX];
     size_t existing_length; /* of the part of `dir` that was there; 0 while none was made */
     struct blank file;
+    struct head_start head_start;
     struct volume *volume;
     struct view *view;
     struct service *service;
@@ -42,6 +43,7 @@ static void mounting_free(struct mounting *mounting)
     view_close_scoped(&mounting->view);
     if (mounting->volume)
         volume_close(mounting->volume);
+    head_start_free(&mounting->head_start);
     blank_free(&mounting->file);
     remove_made_directories(mounting);
     mount_flags_free(&mounting->flags);
@@ -94,7 +96,7 @@ static int claim_volume(struct mounting *mounting)
     TRY(blank_claim(call, mounting->volume_word, file, &content));
     if (content == DEVICE_HOLDS_VOLUME)
         return file->claim.daemon ? already_mounted(mounting) : 0;
-    TRY(setup_read_recipe(call, &recipe));
+    TRY(setup_read_recipe(call, &recipe, &mounting->head_start));
     TRY(setup_check_outside("mount point", mounting->dir_word, recipe.base.pinned));
     return volume_create(file->claim.device, recipe.size, &recipe.base, &recipe.settings);
 }
@@ -173,11 +175,13 @@ static int open_volume(struct mounting *mounting)
     const struct volume_options options = {.access = call->access,
                                            .read_only = mounting->flags.read_only,
                                            .background = true,
+                                           .head_start = &mounting->head_start,
                                            .accept = accept_volume,
                                            .context = mounting};
 
     TRY(volume_open(mounting->file.claim.device, &options, &mounting->volume));
-    TRY(check_key(mounting->volume));
+    /* Resolving a new volume's base has checked the key. */
+    TRY(mounting->head_start.root.size ? 0 : check_key(mounting->volume));
     TRY(settle_interrupted_apply(mounting->volume, !mounting->flags.read_only));
     call->volume = mounting->volume;
     call->path = "";

@@ -1,0 +1,246 @@
+/*
+ * Decoded chunks go into a ring, in the order in which they are expected. A position counts all
+ * bytes that ever entered it, so a chunk is there until the end is a whole ring further.
+ */
+#include "base/hashed/decoder.h"
+
+#include "common/wait.h"
+
+enum {
+    RING_SIZE = 4 << 20,
+    LEAD_MAX = RING_SIZE / 2,
+    CHUNKS_MAX = 1024,
+    CHUNK_COST = RING_SIZE / CHUNKS_MAX, /* the least room that a chunk takes */
+    /* A read that could have been foreseen adds to the trust, and any other halves it. */
+    TRUST_MIN = 6,
+    TRUST_MAX = 64,
+    NEAR_INODES = 8,
+    STEPS_MAX = 4096, /* entries that are passed in search of the next file */
+};
+
+/* Where decoding goes on. */
+struct course {
+    uint64_t ino; /* 0 for nowhere */
+    uint64_t offset;
+    bool walking; /* on to other files */
+};
+
+struct ready_chunk {
+    struct hash hash;
+    uint64_t position;
+    uint32_t size;
+};
+
+struct decoder {
+    struct hashed *base;
+    struct job job;
+
+    pthread_mutex_t lock; /* guards the rest */
+    bool running;
+    unsigned trust;
+    struct ahead_read last;
+    struct course course;
+    uint64_t turns;       /* how often the reader has set the course */
+    uint8_t *ring;        /* made on first use */
+    uint64_t end;         /* the position after the last chunk */
+    uint64_t taken;       /* the furthest position that the reader has got to */
+    struct table by_hash; /* indexes of `chunks` */
+    size_t next_chunk;
+    struct ready_chunk chunks[CHUNKS_MAX];
+};
+
+/* The job's copy of the course. It is void once the reader has set another. */
+struct run {
+    struct fetch fetch;
+    struct decoder *decoder;
+    struct course course;
+    uint64_t turns;
+};
+
+/* The functions from here to the next such comment need the lock. */
+
+static const struct ready_chunk *find_chunk(const struct decoder *decoder,
+                                            const struct object_ref *ref)
+{
+    const uint64_t *index = table_find(&decoder->by_hash, table_key_of(ref->hash.bytes));
+    const struct ready_chunk *chunk = index ? &decoder->chunks[*index] : NULL;
+
+    if (!chunk || chunk->size != ref->size || !hash_equal(&chunk->hash, &ref->hash))
+        return NULL;
+    return decoder->end - chunk->position <= RING_SIZE ? chunk : NULL;
+}
+
+static int add_chunk(struct decoder *decoder, const struct hash *hash, struct span plain)
+{
+    size_t index = decoder->next_chunk++ % CHUNKS_MAX;
+    struct ready_chunk *chunk = &decoder->chunks[index];
+    uint64_t old_key = table_key_of(chunk->hash.bytes);
+    const uint64_t *old = table_find(&decoder->by_hash, old_key);
+
+    if (!decoder->ring && !(decoder->ring = malloc(RING_SIZE)))
+        return fail_memory();
+    if (old && *old == index)
+        table_remove(&decoder->by_hash, old_key);
+    if (decoder->end % RING_SIZE + plain.size > RING_SIZE)
+        decoder->end = round_up(decoder->end, RING_SIZE);
+    *chunk = (struct ready_chunk){*hash, decoder->end, (uint32_t)plain.size};
+    memcpy(decoder->ring + decoder->end % RING_SIZE, plain.data, plain.size);
+    decoder->end += max_u64(plain.size, CHUNK_COST);
+    return table_put(&decoder->by_hash, table_key_of(hash->bytes), index);
+}
+
+static bool could_foresee(const struct ahead_read *last, const struct ahead_read *read)
+{
+    if (read->ino == last->ino)
+        return read->start == last->end;
+    return read->start == 0 && last->end == last->file_size && read->ino > last->ino &&
+           read->ino - last->ino <= NEAR_INODES;
+}
+
+/* The rest take the lock themselves. */
+
+bool decoder_read(struct decoder *decoder, const struct object_ref *ref, size_t offset, void *out,
+                  size_t size)
+{
+    LOCKED(&decoder->lock);
+    const struct ready_chunk *chunk = find_chunk(decoder, ref);
+
+    if (!chunk)
+        return false;
+    memcpy(out, decoder->ring + chunk->position % RING_SIZE + offset, size);
+    decoder->taken = max_u64(decoder->taken, chunk->position + offset + size);
+    return true;
+}
+
+static int keep_decoded(struct fetch *fetch, size_t index, struct span plain)
+{
+    struct decoder *decoder = CONTAINER_OF(fetch, struct run, fetch)->decoder;
+    LOCKED(&decoder->lock);
+
+    return add_chunk(decoder, &fetch->refs[index].hash, plain);
+}
+
+static int decode_chunk(void *context, uint64_t offset, const struct object_ref *chunk)
+{
+    struct run *run = context;
+    struct decoder *decoder = run->decoder;
+    bool wanted;
+
+    {
+        LOCKED(&decoder->lock);
+        if (run->turns != decoder->turns || decoder->end - decoder->taken >= LEAD_MAX)
+            return STOP;
+        wanted = chunk->stored && offset >= run->course.offset && !find_chunk(decoder, chunk);
+    }
+    run->fetch = (struct fetch){decoder->base->keys, chunk,        1,
+                                CACHE_DEMAND,        keep_decoded, .only_near = true};
+    TRY(wanted ? fetcher_read(decoder->base->fetcher, &run->fetch) : 0);
+    run->course.offset = max_u64(run->course.offset, offset + chunk->size);
+    return wait_check();
+}
+
+static int take_entry(void *context, const struct entry *entry)
+{
+    *(struct entry *)context = *entry;
+    return STOP;
+}
+
+/* Goes to the regular file that a walk in depth meets after this one. */
+static int walk_on(struct tree *tree, uint64_t *ino)
+{
+    struct entry at = {.ino = *ino, .type = S_IFREG};
+    char name[NAME_SIZE_MAX + 1];
+
+    for (int step = 0; step < STEPS_MAX; step++) {
+        uint64_t dir = at.ino;
+        bool descending = S_ISDIR(at.type);
+        TRY(descending ? 0 : tree_parent(tree, at.ino, &dir, name));
+        int rc = tree_readdir(tree, dir, descending ? 0 : name_cookie(name), take_entry, &at);
+        TRY(ignore_stop(rc));
+        if (rc == 0)
+            at = (struct entry){.ino = dir}; /* with no type, so that it is not entered again */
+        if (S_ISREG(at.type)) {
+            *ino = at.ino;
+            return 0;
+        }
+    }
+    return fail_plain(ENOENT);
+}
+
+/* STOP when it is far enough ahead. Any other end, a failure too, leaves the rest to the reader. */
+static int run_course(struct run *run)
+{
+    struct hashed *base = run->decoder->base;
+
+    for (int files = 0; files < STEPS_MAX; files++) {
+        TRY(hashed_extents(base, run->course.ino, run->course.offset, FILE_SIZE_MAX, decode_chunk,
+                           run));
+        if (!run->course.walking)
+            break;
+        TRY(walk_on(&base->tree, &run->course.ino));
+        run->course.offset = 0;
+    }
+    return 0;
+}
+
+/* Records how a run ended, and begins the next if the reader has set a new course. */
+static bool next_run(struct run *run, int rc)
+{
+    struct decoder *decoder = run->decoder;
+    LOCKED(&decoder->lock);
+
+    if (run->course.ino && run->turns == decoder->turns) {
+        decoder->course = rc == STOP ? run->course : (struct course){0};
+        decoder->running = false;
+    }
+    decoder->running &= decoder->course.ino != 0;
+    run->course = decoder->course;
+    run->turns = decoder->turns;
+    return decoder->running;
+}
+
+static void run_job(struct job *job)
+{
+    struct run run = {.decoder = CONTAINER_OF(job, struct decoder, job)};
+
+    for (int rc = 0; next_run(&run, rc);)
+        rc = run_course(&run);
+}
+
+void decoder_follow(struct decoder *decoder, const struct ahead_read *read, bool foreseen)
+{
+    LOCKED(&decoder->lock);
+    bool on_course = foreseen || could_foresee(&decoder->last, read);
+    bool walking = read->ino != decoder->last.ino || decoder->course.walking;
+
+    decoder->trust =
+        on_course ? (unsigned)min_u64(decoder->trust + 1, TRUST_MAX) : decoder->trust / 2;
+    decoder->last = *read;
+    if (!foreseen || !decoder->course.ino) {
+        bool more = decoder->trust >= TRUST_MIN && (walking || read->end < read->file_size);
+        decoder->course = (struct course){more ? read->ino : 0, read->end, more && walking};
+        decoder->turns++;
+        decoder->taken = foreseen ? decoder->taken : decoder->end;
+    }
+    if (decoder->course.ino && !decoder->running && decoder->end - decoder->taken <= LEAD_MAX / 2)
+        decoder->running = pool_submit(decoder->base->background, &decoder->job) == 0;
+}
+
+int decoder_create(struct hashed *base, struct decoder **decoder)
+{
+    *decoder = calloc(1, sizeof(**decoder));
+    if (!*decoder)
+        return fail_memory();
+    (*decoder)->base = base;
+    (*decoder)->job.run = run_job;
+    pthread_mutex_init(&(*decoder)->lock, NULL);
+    return 0;
+}
+
+void decoder_destroy(struct decoder *decoder)
+{
+    pthread_mutex_destroy(&decoder->lock);
+    table_free(&decoder->by_hash);
+    free(decoder->ring);
+    free(decoder);
+}
