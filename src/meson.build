@@ -31,6 +31,7 @@ program_sources = files(
   'fuse/caches.c',
   'fuse/index.c',
   'fuse/kernel.c',
+  'fuse/listings.c',
   'fuse/lookups.c',
   'fuse/loop.c',
   'fuse/mount.c',

@@ -12,6 +12,7 @@ static void let_go(struct mount *mount, uint64_t id, uint64_t count)
         past_forget(mount->past, id, count);
     } else if (!mount->options.view) {
         caches_trust_size(mount, id);
+        listings_forget(mount, id);
         volume_let_go(mount->volume, id, count);
     }
 }
@@ -101,6 +102,7 @@ struct listing {
     char *bytes;
     size_t size;
     size_t used;
+    size_t entries;
 };
 
 static bool has_room(const struct listing *listing, const char *name)
@@ -118,6 +120,7 @@ static int append(struct listing *listing, const struct entry *entry,
 
     if (!has_room(listing, entry->name))
         return STOP;
+    listing->entries++;
     listing->used += fuse_add_direntry_plus(listing->req, listing->bytes + listing->used,
                                             listing->size - listing->used, entry->name,
                                             full ? full : &bare, (off_t)entry->cookie);
@@ -169,6 +172,7 @@ static int list(fuse_req_t req, uint64_t id, size_t size, uint64_t after)
     /* Entries that are held must reach the kernel. The next request then meets the error. */
     if (rc < 0 && listing.used == dots)
         return rc;
+    listings_note_listed(request_mount(req), id, after == 0, listing.entries);
     fuse_reply_buf(req, listing.bytes, listing.used);
     return 0;
 }

@@ -35,14 +35,14 @@ static void on_init(UNUSED void *context, struct fuse_conn_info *connection)
     connection->max_background = BACKGROUND_REQUESTS;
 }
 
-/* A page fault reads this much around itself too, which over a network would be wasted. */
+/* A page fault reads this much around itself too, so over a network it stays modest. */
 static void tune_read_ahead(struct mount *mount)
 {
     struct volume_info info;
 
     volume_describe(mount->volume, &info);
-    if (!base_is_hashed(info.base.pinned))
-        kernel_set_read_ahead(mount->device, 2 * REQUEST_DATA_MAX);
+    kernel_set_read_ahead(mount->device,
+                          base_is_hashed(info.base.pinned) ? 256 * KiB : 2 * REQUEST_DATA_MAX);
 }
 
 static ssize_t send_reply(int fd, struct iovec *parts, int count, void *context)
@@ -208,6 +208,7 @@ void mount_close(struct mount *mount)
     if (mount->past)
         past_destroy(mount->past);
     table_free(&mount->rewritten);
+    table_free(&mount->listings);
     recorder_free(&mount->recorder);
     free(mount);
 }

@@ -68,6 +68,8 @@ static int read_data(fuse_req_t req, uint64_t id, size_t size, uint64_t offset)
     else
         TRY(volume_read(mount->volume, id, offset, request_room(), size, &got));
     fuse_reply_buf(req, request_room(), got);
+    if (offset == 0 && !node.root)
+        listings_note_read(mount, id);
     return 0;
 }
 

@@ -28,9 +28,11 @@ struct mount {
     struct volume_watcher watcher;
     struct recorder recorder;
 
-    pthread_mutex_t lock;
-    struct table rewritten; /* inodes whose size the kernel may have wrong; guarded by `lock` */
-    uint64_t log_second;    /* guarded by `lock`, as is the next */
+    pthread_mutex_t lock;   /* guards the rest */
+    struct table rewritten; /* inodes whose size the kernel may have wrong */
+    struct table
+        listings; /* directories that the kernel has cached, and the cost of a new listing */
+    uint64_t log_second;
     unsigned log_count;
 };
 
@@ -67,3 +69,8 @@ bool caches_drop_inode(struct mount *mount, uint64_t id);
 /* Whether an inode was changed behind the kernel's back, and saying that this no longer matters. */
 bool caches_size_is_doubtful(struct mount *mount, uint64_t id);
 void caches_trust_size(struct mount *mount, uint64_t id);
+
+void listings_note_listed(struct mount *mount, uint64_t dir, bool from_start, size_t entries);
+/* After the reply to a read of a file's start, since it may drop pages. */
+void listings_note_read(struct mount *mount, uint64_t ino);
+void listings_forget(struct mount *mount, uint64_t dir);
