@@ -3,8 +3,10 @@
 #include <poll.h>
 #include <signal.h>
 
+#include "base/store/store.h"
 #include "src/cli/client.h"
 #include "src/cli/help.h"
+#include "src/cli/paths.h"
 #include "src/cli/table.h"
 
 /* A volume must never be opened as descriptor 1 or 2, where a message would be written into it. */
@@ -17,6 +19,21 @@ static bool fill_standard_descriptors(void)
     return true;
 }
 
+/* A daemon has another working directory, whether it is this process or serves this command. */
+static int anchor_file_variables(struct call *call)
+{
+    for (const char *const *name = store_file_variables; *name; name++) {
+        const char *given = getenv(*name);
+        char path[PATH_MAX];
+
+        if (given && *given && !strchr("/~", *given) && path_absolute(given, true, path) == 0 &&
+            setenv(*name, path, 1) < 0)
+            return fail_memory();
+    }
+    call->access.environment = environ;
+    return 0;
+}
+
 static int run(struct call *call, char **words)
 {
     static char key_file[PATH_MAX];
@@ -25,10 +42,13 @@ static int run(struct call *call, char **words)
         help_overview(call->out);
         return 0;
     }
-    if (strcmp(words[0], "--version") == 0) {
+    if (strcmp(words[0], "--version") == 0 || strcmp(words[0], "version") == 0) {
         fputs("deltafs " DELTAFS_VERSION "\n", call->out);
         return 0;
     }
+    if (words[0][0] == '-')
+        return fail_usage(call, "the command comes first, and options such as %s after it",
+                          shown(words[0]).text);
     int rc = command_find(words[0], &call->command);
     if (rc)
         return fail_usage(call, "%s", error_text(rc));
@@ -38,6 +58,8 @@ static int run(struct call *call, char **words)
         help_command(call->command, call->out);
     if (rc)
         return ignore_stop(rc);
+    if (!call->command->takes_program)
+        TRY(anchor_file_variables(call));
     TRY(call_read_access(call, key_file));
     return call->command->run(call);
 }

@@ -1,6 +1,8 @@
 /* A command's dealings with its user, wherever the command runs. */
 #include <stdarg.h>
 
+#include "base/hashed/address.h"
+#include "base/store/store.h"
 #include "common/clock.h"
 #include "src/cli/client.h"
 
@@ -78,12 +80,12 @@ int call_path(struct call *call, const char *given, char path[PATH_MAX])
 
 int call_check_store(struct call *call, const char *address)
 {
-    static const char scheme[] = "file://";
+    struct address parsed;
     char path[PATH_MAX];
 
-    if (!call->mount || strncmp(address, scheme, strlen(scheme)) != 0)
-        return 0;
-    return call_path(call, address + strlen(scheme), path);
+    TRY(address_parse(address, &parsed));
+    const char *directory = store_directory(parsed.store);
+    return call->mount && directory ? call_path(call, directory, path) : 0;
 }
 
 int call_run_program(struct call *call, int *status)

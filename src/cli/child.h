@@ -1,5 +1,4 @@
-/* Child processes of the user's process. A status is as a shell gives it: 128 + N after signal N.
- */
+/* Child processes of the user's process. A status is as a shell gives it: 128 + N for signal N. */
 #pragma once
 
 #include <sys/types.h>

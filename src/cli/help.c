@@ -7,13 +7,23 @@ enum {
     OPTION_HELP_COLUMN = 26
 };
 
+/* An option in brackets counts as one word. */
+static int word_length(const char *text)
+{
+    int length = 0;
+
+    for (int depth = 0; !strchr(depth ? "\n" : " \n", text[length]); length++)
+        depth += (text[length] == '[') - (text[length] == ']');
+    return length;
+}
+
 /* Prints one paragraph, continuing a line that has reached `indent`. Returns what follows it. */
 static const char *print_wrapped(const char *text, int indent, FILE *out)
 {
     int column = indent;
 
     while (*text && *text != '\n') {
-        int length = (int)strcspn(text, " \n");
+        int length = word_length(text);
         if (column > indent && column + 1 + length > LINE_WIDTH)
             column = fprintf(out, "\n%*s", indent, "") - 1;
         column += fprintf(out, "%s%.*s", column > indent ? " " : "", length, text);

@@ -60,12 +60,22 @@ static int parse_letters(struct call *call, char ***word)
     return 0;
 }
 
+/* A usage line starts with the names of the arguments that are required. */
+static int fail_missing_argument(struct call *call)
+{
+    const char *name = call->command->usage;
+
+    for (size_t i = 0; i < call->args.count; i++)
+        name += strcspn(name, " ") + 1;
+    return fail_usage(call, "%s needs %.*s", call->command->name, (int)strcspn(name, " "), name);
+}
+
 static int check_counts(struct call *call)
 {
     const struct command *command = call->command;
 
     if (call->args.count < (size_t)command->min_args)
-        return fail_usage(call, "%s needs more arguments", command->name);
+        return fail_missing_argument(call);
     if (call->args.count > (size_t)command->max_args)
         return fail_usage(call, "unexpected argument '%s'",
                           shown(call->args.items[command->max_args]).text);

@@ -16,6 +16,7 @@
 #include "src/cli/namespace.h"
 #include "src/cli/paths.h"
 #include "src/cli/service.h"
+#include "src/cli/target.h"
 
 /* In memory that the processes share. Each part starts as the failure of its writer's death. */
 struct outcome {
@@ -65,7 +66,6 @@ static int serve(const struct overlay_run *run, pid_t parent, int link)
 {
     SCOPED_DEVICE *device = NULL;
     struct volume *volume;
-    struct error failure;
     sigset_t all;
 
     sigfillset(&all);
@@ -74,9 +74,7 @@ static int serve(const struct overlay_run *run, pid_t parent, int link)
     TRY(die_with(parent));
     TRY(device_open(run->volume, DEVICE_WRITE, &device, NULL));
     TRY(volume_open(device, &(struct volume_options){.background = true}, &volume));
-    error_save(&failure, serve_volume(run, volume, link));
-    int rc = volume_close(volume);
-    return failure.code ? error_raise(&failure) : rc;
+    return close_volume_after(volume, serve_volume(run, volume, link));
 }
 
 /* In a copy of the namespace the mount outlives the server, and goes on hiding the directory. */

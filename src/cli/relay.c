@@ -70,25 +70,30 @@ static void put_word(struct buf *body, const char *word)
     buf_put(body, word, strlen(word) + 1);
 }
 
-/* The body is a count of words, then terminated strings: the words, and the environment. */
-static void encode_call(const struct call *call, bool with_environment, struct frame *frame)
+/*
+ * The body is the key, if any, and a count of words. Then come terminated strings: the command's
+ * name, the subject, its path, the words and the environment. The key goes along because its file
+ * may be a pipe, which has been read.
+ */
+static void encode_call(const struct call *call, bool trusted, struct frame *frame)
 {
     size_t count = 0;
 
     frame->numbers[0] = (call->out_is_terminal ? CALL_OUT_IS_TERMINAL : 0) |
                         (call->in_is_terminal ? CALL_IN_IS_TERMINAL : 0) |
-                        (with_environment ? CALL_HAS_ENVIRONMENT : 0) |
-                        (call->writes ? CALL_WRITES : 0);
+                        (trusted ? CALL_HAS_ENVIRONMENT : 0) | (call->writes ? CALL_WRITES : 0);
     frame->numbers[1] = call->umask;
     while (call->words[count])
         count++;
+    buf_put_span(&frame->body,
+                 span_of(&call->access.key, trusted && call->access.has_key ? HASH_SIZE : 0));
     buf_put_varint(&frame->body, count);
     put_word(&frame->body, call->command->name);
     put_word(&frame->body, call->subject);
     put_word(&frame->body, call->path);
     for (size_t i = 0; i < count; i++)
         put_word(&frame->body, call->words[i]);
-    for (char *const *entry = call->access.environment; with_environment && *entry; entry++)
+    for (char *const *entry = call->access.environment; trusted && *entry; entry++)
         put_word(&frame->body, *entry);
 }
 

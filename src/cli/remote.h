@@ -12,7 +12,7 @@
 /* The user's connection to a daemon. */
 struct link {
     int channel;
-    /* Another user's daemon, reached by root, gets no environment and has nothing run for it. */
+    /* Another user's daemon, reached by root, gets no secrets and has nothing run for it. */
     bool trusted;
 };
 

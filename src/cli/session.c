@@ -188,6 +188,7 @@ static int decode_call(struct session *session, const struct frame *frame)
 {
     struct call *call = &session->call;
     struct reader in = reader_of(buf_span(&frame->body));
+    struct span key = read_span(&in, HASH_SIZE);
     size_t count = read_bounded(&in, frame->body.size);
     const char *name = read_word(&in);
 
@@ -205,6 +206,9 @@ static int decode_call(struct session *session, const struct frame *frame)
     int64_t flags = frame->numbers[0];
     call->words = session->strings.items;
     call->access.environment = flags & CALL_HAS_ENVIRONMENT ? call->words + count + 1 : environ;
+    call->access.has_key = key.size == HASH_SIZE;
+    if (call->access.has_key)
+        memcpy(&call->access.key, key.data, HASH_SIZE);
     call->out_is_terminal = flags & CALL_OUT_IS_TERMINAL;
     call->in_is_terminal = flags & CALL_IN_IS_TERMINAL;
     call->umask = (uint32_t)frame->numbers[1] & ACCESSPERMS;

@@ -46,6 +46,28 @@ int setup_read_settings(struct call *call, struct volume_settings *settings)
     return call_size(call, "cache", &settings->cache_limit);
 }
 
+static bool has_entry(const char *dir, const char *name)
+{
+    char path[PATH_MAX];
+
+    return path_join(dir, name, path) == 0 && access(path, F_OK) == 0;
+}
+
+/* A plain path is taken as a directory, which is seldom meant of an archive or a store. */
+static int check_plain_base(const char *base)
+{
+    char dir[PATH_MAX];
+
+    if (is_file_or_device(base))
+        return fail(ENOTDIR,
+                    "the base %s is not a directory; 'deltafs publish' makes a base of an archive",
+                    shown(base).text);
+    if (realpath(base, dir) && has_entry(dir, "refs") && has_entry(dir, "roots"))
+        report("%s is taken as a plain directory; for the base stored in it, write file://%s",
+               shown(base).text, shown(dir).text);
+    return 0;
+}
+
 int setup_read_recipe(struct call *call, struct recipe *recipe, struct head_start *start)
 {
     const char *base = call_option(call, "base");
@@ -58,6 +80,8 @@ int setup_read_recipe(struct call *call, struct recipe *recipe, struct head_star
     if (!base)
         return fail_usage(call, "%s holds no volume yet; give --base to create one",
                           shown(call->args.items[0]).text);
+    if (!base_is_hashed(base))
+        TRY(check_plain_base(base));
     TRY(start ? base_resolve_to_mount(base, &call->access, &recipe->base, start)
               : base_resolve(base, &call->access, &recipe->base));
     return setup_check_outside("volume", call->args.items[0], recipe->base.pinned);
@@ -88,13 +112,27 @@ void blank_free(struct blank *blank)
     claim_free(&blank->claim);
 }
 
+static int claim_file(const char *given, struct blank *blank)
+{
+    struct stat status;
+
+    if (base_is_hashed(given) || (stat(blank->path, &status) == 0 && S_ISDIR(status.st_mode)))
+        return fail(EINVAL, "%s cannot be a volume, which is one local file that keeps the changes",
+                    shown(given).text);
+    int rc = target_claim(blank->path, DEVICE_CREATE, &blank->claim);
+    if (rc == -ENOENT)
+        return fail(ENOENT, "cannot create the volume %s: make its directory first",
+                    shown(given).text);
+    return rc;
+}
+
 int blank_claim(struct call *call, const char *given, struct blank *blank,
                 enum device_content *content)
 {
     struct stat status;
 
     TRY(call_path(call, given, blank->path));
-    TRY(target_claim(blank->path, DEVICE_CREATE, &blank->claim));
+    TRY(claim_file(given, blank));
     *content = DEVICE_HOLDS_VOLUME;
     if (blank->claim.daemon)
         return 0;

@@ -1,4 +1,4 @@
-/* Making volumes, and the options that say how: shared by init, mount, config, clone and fsck. */
+/* Making volumes, and the options that say how: for init, mount, config, clone, fsck and try. */
 #pragma once
 
 #include "src/cli/target.h"

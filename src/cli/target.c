@@ -88,15 +88,22 @@ int target_call_daemon(struct call *call, uint64_t daemon, uid_t owner)
     return relay_call(call, &(struct link){channel, trusted});
 }
 
+int close_volume_after(struct volume *volume, int rc)
+{
+    struct error failure;
+
+    error_save(&failure, rc);
+    rc = volume_close(volume);
+    return failure.code ? error_raise(&failure) : rc;
+}
+
 static int call_here(struct call *call, struct device *device)
 {
     const struct volume_options options = {.access = call->access, .read_only = !call->writes};
-    struct error failure;
 
     TRY(volume_open(device, &options, &call->volume));
-    error_save(&failure, ignore_stop(call->command->on_volume(call)));
-    int rc = volume_close(TAKE(call->volume));
-    return failure.code ? error_raise(&failure) : rc;
+    int rc = ignore_stop(call->command->on_volume(call));
+    return close_volume_after(TAKE(call->volume), rc);
 }
 
 static int call_on_file(struct call *call, const char *path)

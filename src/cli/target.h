@@ -18,6 +18,9 @@ void claim_free(struct claim *claim);
 /* Waits for a daemon that is closing the volume, and briefly for another command. */
 int target_claim(const char *path, enum device_mode mode, struct claim *claim);
 
+/* Closes a volume after work on it that gave `rc`, and returns the first failure of the two. */
+int close_volume_after(struct volume *volume, int rc);
+
 /* Whether a word names something that could be a volume: a regular file or a block device. */
 bool is_file_or_device(const char *word);
 

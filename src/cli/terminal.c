@@ -171,7 +171,7 @@ static void note_signal(int number)
 }
 
 /*
- * The first signal cancels the work and a second one kills. SIGPIPE is caught, not ignored, so that
+ * A signal cancels the work, and a second Ctrl-C kills. SIGPIPE is caught, not ignored, so that
  * children get its default. A signal that we inherited as ignored stays so, for nohup.
  */
 static void catch_signals(void)

@@ -25,6 +25,12 @@ const struct topic topics[] = {
      "Every spelling is a power of 1024.\n"
      "An AGE is a number of seconds, or has units from ms to years: 30s, 90m, 1h30m, '2 days'.\n"
      "--history takes either, so there a lone M is mebibytes and a lone m is minutes."},
+    {"fstab", "FSTAB AND SYSTEMD",
+     "mount(8), fstab(5) and systemd.mount(5) take the type fuse.deltafs, with a volume as the "
+     "source. The options are those of 'deltafs mount -o', and profile=NAME for a profile in the "
+     "mounting user's ~/.aws. A missing volume is created from base=, in a directory that exists:\n"
+     "/var/lib/vm.dfs /srv/vm fuse.deltafs base=s3://images/debian,allow_other 0 0\n"
+     "Add _netdev for a remote base. umount(8) returns when the volume is durable and free."},
     {"environment", "ENVIRONMENT",
      "DELTAFS_KEY_FILE is the default for --key-file.\n"
      "AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN, AWS_REGION, AWS_ENDPOINT_URL "

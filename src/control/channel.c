@@ -10,7 +10,7 @@
 
 /* A header is the protocol's version, the kind, the two numbers and the body's size. */
 enum {
-    PROTOCOL_VERSION = 1,
+    PROTOCOL_VERSION = 2,
     HEADER_SIZE = 1 + 1 + 8 + 8 + 4,
     OVERFLOW_UID = 65534 /* what a user namespace shows for the users it does not map */
 };

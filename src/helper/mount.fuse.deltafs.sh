@@ -32,8 +32,10 @@ case $options in *,profile=*)
     ;;
 esac
 case $volume in -*) volume=./$volume ;; esac
+options=${options#,}
+options=${options%,}
 
-case $options in
+case ,$options, in
 # A remount changes only the kernel's flags, such as ro, so the daemon has no part in it.
 *,remount,*) set -- mount --internal-only -o "$options" "$volume" "$directory" ;;
 *) set -- '@bindir@/deltafs' mount "$volume" "$directory" -o "$options" ;;

@@ -34,6 +34,7 @@ def test_every_command_has_help_with_an_example(deltafs):
         assert f"deltafs {name}" in example
         assert max(map(len, explanation.splitlines())) < 80
         usage = explanation.split("\n\n")[1]
+        assert all(line.count("[") == line.count("]") for line in usage.splitlines()), name
         assert options_in(usage) <= options_in(explanation.partition("\nOptions:\n")[2]), name
 
 
@@ -57,6 +58,7 @@ def test_bash_completes_commands_and_their_options(deltafs):
 
     assert complete("''") == set(commands(deltafs))
     assert complete("umo") == {"umount"}
+    assert complete("help", "u") == {"umount", "unpin", "units"}
     assert complete("clone", "a", "--with") == {"--with-cache", "--with-history"}
     assert complete("clone", "a") == set()
 
@@ -83,7 +85,9 @@ def test_zsh_is_offered_every_option(deltafs):
         (["status", "--json=1"], "--json takes no value"),
         (["status", "-z"], "no option -z"),
         (["status", "a", "b"], "unexpected argument 'b'"),
-        (["mount", "a"], "Usage: deltafs mount VOLUME DIR"),
+        (["--json", "status"], "the command comes first"),
+        (["clone"], "clone needs TARGET\n"),
+        (["mount", "a"], "mount needs DIR\nUsage: deltafs mount VOLUME DIR"),
         (["mount", "a", "b", "--base"], "--base needs a value"),
         (["mount", "a", "b", "-o", "alow_other"], "did you mean 'allow_other'?"),
         (["mount", "a", "b"], "give --base"),

@@ -88,7 +88,25 @@ def test_the_daemon_never_waits_for_its_own_mount(deltafs, mount):
     assert (mount / "dump.txt").stat().st_size > 0
     for words in (["clone", mount, "new.dfs"], ["export", mount, "dir/new"]):
         assert "inside the mount" in deltafs.fails(*words, cwd=mount)
-    assert "inside the mount" in deltafs.fails("freeze", mount, "--to", f"file://{mount}/store")
+    for store in (f"file://{mount}/store", f"FILE://localhost{mount}/store", f"file://{mount}@ref"):
+        assert "inside the mount" in deltafs.fails("freeze", mount, "--to", store)
+
+
+def test_the_daemon_gets_a_key_from_a_pipe(deltafs, work, mount):
+    (work / "key").write_bytes(random_bytes(32))
+    deltafs.sh(f"deltafs freeze {mount} --to file://{work}/store --key-file <(cat key)")
+    deltafs("verify", f"file://{work}/store", "--key-file=key")
+    assert "--key-file" in deltafs.fails("verify", f"file://{work}/store")
+
+
+def test_the_daemon_finds_files_that_variables_name_relatively(deltafs, work, mount, faulty_s3):
+    (work / "keys").write_text(
+        f"[default]\naws_access_key_id={faulty_s3.access_key}\n"
+        f"aws_secret_access_key={faulty_s3.secret_key}\n"
+    )
+    env = {"AWS_ENDPOINT_URL": faulty_s3.endpoint, "AWS_SHARED_CREDENTIALS_FILE": "keys"}
+    deltafs("freeze", mount, "--to", "s3://test/store", env=env)
+    assert "store/refs/main" in faulty_s3.objects
 
 
 def test_namespaces_and_chroots_reach_the_daemon(deltafs, work, mount):

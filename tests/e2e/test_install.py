@@ -104,6 +104,27 @@ def test_mount_takes_the_usual_options(installed, base):
     assert "Read-only" in installed.sh("grep mine 'my mnt/new' && touch 'my mnt/x'", status=1)
 
 
+@pytest.mark.parametrize("user", [0, USER])
+def test_umount_returns_when_the_volume_is_free(installed, base, user):
+    """The daemon is stopped, so an umount that did not wait for it would be back at once."""
+    installed.sh(f"""
+        deltafs mount 'é v.dfs' mnt --base {base}
+        daemon=$(deltafs status mnt --json | sed -n 's/.*"pid": \\([0-9]*\\).*/\\1/p')
+        trap 'kill -CONT $daemon || true' EXIT
+        stat mnt; kill -STOP $daemon
+        (umount -c "$PWD/mnt" && flock --nonblock 'é v.dfs' touch free) &
+        while grep -q " $PWD/mnt " /proc/self/mountinfo; do sleep 0.01; done
+        sleep 0.2; kill -CONT $daemon
+        wait $!; test -e free""", user=user)
+
+
+def test_umount_does_not_wait_for_a_volume_that_is_mounted_elsewhere(installed, base):
+    installed.sh(f"""
+        deltafs mount v.dfs mnt --base {base}; mkdir bound; mount --bind mnt/dir bound
+        umount bound; grep hello mnt/hello.txt; test ! -e bound/a.txt""")
+    assert "busy" in installed.sh("cd mnt; umount ../mnt", status=32)
+
+
 def test_a_failed_or_fake_mount_changes_nothing(installed, base):
     installed.sh(f"mkdir mnt; mount --fake -t fuse.deltafs v.dfs mnt -o base={base}")
     assert "nowhere" in installed.sh("mount -t fuse.deltafs v.dfs mnt -o base=/nowhere", status=32)
@@ -127,7 +148,8 @@ def localise(installed, deltafs, base, ceph, work):
     del installed.env["AWS_ENDPOINT_URL"]
     installed.sh(f"""
         sed -i "/^root:/s|:/root:|:$HOME:|" /etc/passwd # mount(8) does not pass HOME on
-        mkdir -p .aws mnt /var/lib/deltafs
+        {documented("sudo mkdir").removeprefix("sudo ").replace("/srv/debian", "mnt")}
+        mkdir -p .aws
         printf '[%s]\\nendpoint_url=%s\\naws_access_key_id=%s\\naws_secret_access_key=%s\\n' \\
             default http://127.0.0.1:1 a b images {ceph.endpoint} testkey testsecret \\
             > .aws/credentials""")
@@ -197,7 +219,7 @@ def test_the_package_from_a_clone(cloned):
     assert cloned.sh("deltafs --version") == cloned.sh(
         "dpkg-query -W -f '${Package} ${Version}\\n' deltafs")
     assert_complete(cloned)
-    cloned.sh("dpkg --purge deltafs; ! command -v deltafs mount.fuse.deltafs")
+    cloned.sh("dpkg --purge deltafs; ! command -v deltafs {,u}mount.fuse.deltafs")
 
 
 @pytest.mark.builds

@@ -41,10 +41,12 @@ def test_bad_input_gets_one_message_and_changes_nothing(deltafs, work, base):
     cases = [
         ("mount new.dfs mnt --base missing", "missing"),
         (f"mount new.dfs mnt --base file://{work}/missing", "missing"),
-        ("mount new.dfs mnt --base notes.txt", "notes.txt"),
+        ("mount new.dfs mnt --base notes.txt", "notes.txt is not a directory; 'deltafs publish'"),
         ("mount new.dfs notes.txt --base base", "notes.txt is not a directory"),
-        ("mount missing/new.dfs mnt --base base", "No such file"),
-        ("mount other mnt --base base", "other"),
+        ("mount missing/new.dfs mnt --base base", "make its directory first"),
+        ("mount other mnt --base base", "other cannot be a volume"),
+        ("mount other mnt -o ro", "other cannot be a volume"),
+        ("mount s3://test/store mnt", "s3://test/store cannot be a volume"),
         ("mount notes.txt mnt --base base", "notes.txt is not a DeltaFS volume"),
         ("mount v.dfs mnt --base other", f"a volume over {base}, not over {work}/other"),
         ("mount v.dfs mnt --size 1G", "size cannot be changed"),
@@ -85,8 +87,26 @@ def test_a_store_under_the_mount_point_is_refused(deltafs, work, base):
     (work / "mnt").mkdir()
     store = f"file://{work}/mnt/store"
     deltafs("publish", base, store)
-    assert "overlaps the store" in deltafs.fails("mount", "v.dfs", "mnt", "--base", store)
+    (work / "link").symlink_to("mnt")
+    for spelling in (store, f"file://localhost{work}/mnt/store", f"file://{work}/link/store"):
+        assert "overlaps the store" in deltafs.fails("mount", "v.dfs", "mnt", "--base", spelling)
     assert not (work / "v.dfs").exists()
+
+
+def test_a_store_given_as_a_plain_path_gets_a_hint(deltafs, work, base):
+    deltafs("publish", base, f"file://{work}/store")
+    assert f"write file://{work}/store" in deltafs("init", "v.dfs", "--base", "store").stderr
+    assert not deltafs("init", "w.dfs", "--base", base).stderr
+
+
+def test_a_key_among_the_mount_options_comes_before_the_environments(deltafs, work, base):
+    (work / "key").write_bytes(random_bytes(32))
+    (work / "other").write_bytes(random_bytes(32, seed=1))
+    deltafs("publish", base, f"file://{work}/store", "--key-file=key")
+    mount = deltafs.mount(
+        "-o", "key-file=key", base=f"file://{work}/store", env={"DELTAFS_KEY_FILE": "other"}
+    )
+    assert (mount / "hello.txt").read_text() == "hello\n"
 
 
 def test_options_as_fstab_gives_them(deltafs, base):

@@ -86,6 +86,8 @@ def test_keep_goes_on_from_earlier_changes(deltafs, base, work):
     assert "is a volume over" in deltafs.fails(
         "try", "--keep=../../kept.dfs", "--", "true", cwd=base / "dir"
     )
+    assert "inside the base" in deltafs.fails("try", "--keep=v.dfs", "--", "true", cwd=base)
+    assert not (base / "v.dfs").exists()
     (work / "notes").write_text("mine")
     deltafs.fails("try", "--keep", work / "notes", "--", "true", cwd=base)
     assert (work / "notes").read_text() == "mine"

@@ -1,5 +1,13 @@
 /* Completion scripts, made from the table of commands. */
+#include "src/cli/help.h"
 #include "src/cli/table.h"
+
+static void print_topics(const char *before, FILE *out)
+{
+    fputs(before, out);
+    for (const struct topic *topic = topics; topic->name; topic++)
+        fprintf(out, "%s%s", topic->name, topic[1].name ? " " : "");
+}
 
 static void print_bash(FILE *out)
 {
@@ -9,7 +17,8 @@ static void print_bash(FILE *out)
           out);
     for (const struct command *const *each = commands; *each; each++)
         fprintf(out, "%s%s", (*each)->name, each[1] ? " " : "'\n");
-    fputs("    case ${COMP_WORDS[1]} in\n", out);
+    print_topics("    local topics='", out);
+    fputs("'\n    case ${COMP_WORDS[1]} in\n", out);
     for (const struct command *const *each = commands; *each; each++) {
         fprintf(out, "    %s) options='", (*each)->name);
         for (const struct cli_option *option = (*each)->options; option && option->name; option++)
@@ -21,8 +30,10 @@ static void print_bash(FILE *out)
           "    if [[ $word == -* ]]; then\n"
           "        mapfile -t COMPREPLY < <(compgen -W \"${options:---help --version}\" -- "
           "\"$word\")\n"
-          "    elif [[ $COMP_CWORD == 1 || ${COMP_WORDS[1]} == help ]]; then\n"
+          "    elif [[ $COMP_CWORD == 1 ]]; then\n"
           "        mapfile -t COMPREPLY < <(compgen -W \"$commands\" -- \"$word\")\n"
+          "    elif [[ ${COMP_WORDS[1]} == help ]]; then\n"
+          "        mapfile -t COMPREPLY < <(compgen -W \"$commands $topics\" -- \"$word\")\n"
           "    fi\n"
           "}\n"
           "complete -o default -F _deltafs deltafs\n",
@@ -67,6 +78,7 @@ static void print_zsh(FILE *out)
         print_zsh_text((*each)->summary, out);
         fputs("'\n", out);
     }
+    print_topics(")\n(( CURRENT == 2 )) || subcommands+=(", out);
     fputs(")\n"
           "if (( CURRENT == 2 )) || [[ $words[2] == help && $PREFIX != -* ]]; then\n"
           "    _describe command subcommands\n"

@@ -1,6 +1,8 @@
 /* mount: checks all that it can first, and takes back what it made if the mount then fails. */
 #include <sys/resource.h>
 
+#include "base/hashed/address.h"
+#include "base/store/store.h"
 #include "common/deadline.h"
 #include "delta/edit.h"
 #include "src/cli/changes.h"
@@ -88,8 +90,8 @@ static int claim_volume(struct mounting *mounting)
     enum device_content content;
     struct recipe recipe;
 
-    TRY(call_path(call, mounting->volume_word, file->path));
-    if (mounting->flags.read_only && access(file->path, F_OK) == 0) {
+    if (mounting->flags.read_only && is_file_or_device(mounting->volume_word)) {
+        TRY(call_path(call, mounting->volume_word, file->path));
         TRY(target_claim(file->path, DEVICE_READ, &file->claim));
         return file->claim.daemon ? already_mounted(mounting) : 0;
     }
@@ -131,15 +133,18 @@ static int check_size(const struct mounting *mounting, uint64_t fixed_size)
 /* The daemon must never reach for its base through its own mount. */
 static int check_places(const struct mounting *mounting, const char *base)
 {
-    static const char scheme[] = "file://";
+    struct address address;
     char store[PATH_MAX];
 
     TRY(setup_check_outside("mount point", mounting->dir_word, base));
     TRY(setup_check_outside("volume", mounting->volume_word, base));
-    if (strncmp(base, scheme, strlen(scheme)) != 0)
+    if (!base_is_hashed(base))
         return 0;
-    const char *path = base + strlen(scheme);
-    snprintf(store, sizeof(store), "%.*s", (int)(strrchr(path, '@') - path), path);
+    TRY(address_parse(base, &address));
+    const char *directory = store_directory(address.store);
+    /* A store that is out of reach does not stop a mount. */
+    if (!directory || path_absolute(directory, true, store) != 0)
+        return 0;
     if (!path_is_within(store, mounting->dir) && !path_is_within(mounting->dir, store))
         return 0;
     return fail(EDEADLK, "the mount point %s overlaps the store %s; choose a place outside it",
@@ -245,8 +250,11 @@ static int serve(struct mounting *mounting)
 static int read_options(struct mounting *mounting)
 {
     struct call *call = mounting->call;
+    const char *key_file = call_option(call, "key-file");
 
     TRY(mount_flags_read(call, &mounting->flags));
+    /* The key has been read, perhaps from a pipe. Only another that -o names replaces it. */
+    call->access.has_key &= call_option(call, "key-file") == key_file;
     TRY(call_read_access(call, mounting->key_file));
     mounting->flags.read_only |= call_flag(call, "at");
     return setup_read_settings(call, &VOLUME_DEFAULT_SETTINGS);
@@ -280,8 +288,8 @@ const struct command command_mount = {
     .details =
         "Creates a missing VOLUME, as init does, and a missing DIR. Returns when the mount is "
         "ready; from then on its messages go to syslog. What a killed daemon left on DIR is "
-        "cleared "
-        "first. On an existing volume, --cache and --history change the settings for good.\n"
+        "cleared first. On an existing volume, --cache and --history change the settings for "
+        "good.\n"
         "-o takes ro, allow_other, allow_root, noatime, nodev, nosuid, noexec, sync, dirsync and "
         "their opposites, and accepts what fstab adds, such as nofail, _netdev and x-systemd.*. It "
         "also takes the options below as NAME=VALUE. Root's mounts default to dev and suid. Only "

@@ -1,6 +1,7 @@
 #include "freeze/publish.h"
 #include "base/archive/archive.h"
 #include "base/hashed/address.h"
+#include "base/store/store.h"
 #include "src/cli/paths.h"
 #include "src/cli/published.h"
 #include "src/cli/table.h"
@@ -27,11 +28,10 @@ static int open_source(struct call *call, const char *name, struct tree **source
 /* A store inside the source would change while it is read. Leaves `pattern` empty otherwise. */
 static int exclude_store(const char *source, const struct address *to, char pattern[PATH_MAX])
 {
-    static const char local[] = "file:///";
+    const char *local = store_directory(to->store);
     char directory[PATH_MAX], store[PATH_MAX];
 
-    if (strncmp(to->store, local, strlen(local)) != 0 || !realpath(source, directory) ||
-        path_absolute(to->store + strlen(local) - 1, true, store) != 0 ||
+    if (!local || !realpath(source, directory) || path_absolute(local, true, store) != 0 ||
         !path_is_within(store, directory))
         return 0;
     if (strcmp(store, directory) == 0)

@@ -36,8 +36,7 @@ const struct command command_receive = {
         "clone of that version, or a volume that has received the stream before this one, and not "
         "changed since.\n"
         "The whole stream becomes one version, which 'revert' can undo. One that is cut, damaged "
-        "or "
-        "meant for another state is refused, and nothing changes.",
+        "or meant for another state is refused, and nothing changes.",
     .example = "deltafs init vm.dfs --base s3://images/debian\n"
                "deltafs receive vm.dfs < changes.stream",
     .options = OPTIONS(OPTION_JSON, OPTIONS_ACCESS),

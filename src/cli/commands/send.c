@@ -33,8 +33,7 @@ const struct command command_send = {
         "meanwhile.\n"
         "'receive' applies it to a volume on the same base that is in the --from state. To send in "
         "rounds, take a snapshot for each, so that the history cannot drop the version that the "
-        "next "
-        "round starts from.",
+        "next round starts from.",
     .example = "deltafs snapshot /mnt one\n"
                "deltafs send /mnt --to one | ssh host deltafs receive vm.dfs\n"
                "deltafs send /mnt --from one | ssh host deltafs receive vm.dfs",

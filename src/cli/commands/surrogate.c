@@ -1,5 +1,4 @@
-/* The well-connected end of 'freeze --surrogate': its options, its scratch space and its replays.
- */
+/* The well-connected end of 'freeze --surrogate': its options, scratch space and replays. */
 #include "freeze/ship/ship.h"
 #include "src/cli/namespace.h"
 #include "src/cli/paths.h"
@@ -228,8 +227,8 @@ const struct command command_surrogate = {
         "and stdout. It opens the client's base with its own credentials, in a throw-away volume "
         "under $TMPDIR (default /var/tmp).\n"
         "A replay has no network and no credentials, sees only the system's software, and can "
-        "write "
-        "only to the throw-away mount and a private /tmp. Where that cannot be set up, nothing is "
+        "write only to the throw-away mount and a private /tmp. Where that cannot be set up, "
+        "nothing is "
         "replayed.\n"
         "--allow covers the program that a recorded command starts with. What that program goes on "
         "to run, as make and sh do, is held only by the sandbox.",

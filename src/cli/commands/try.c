@@ -3,7 +3,7 @@
 #include "src/cli/changes.h"
 #include "src/cli/overlay.h"
 #include "src/cli/paths.h"
-#include "src/cli/target.h"
+#include "src/cli/setup.h"
 
 struct trial {
     struct call *call;
@@ -111,17 +111,14 @@ static int decide(struct trial *trial, struct volume *volume)
 static int conclude(struct trial *trial, int fd)
 {
     char path[32];
-    SCOPED_CLAIM claim = {0};
+    SCOPED_DEVICE *device = NULL;
     struct volume *volume;
-    struct error failure;
 
     snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
-    TRY(device_open(call_flag(trial->call, "discard") ? path : trial->volume, DEVICE_WRITE,
-                    &claim.device, NULL));
-    TRY(volume_open(claim.device, &(struct volume_options){0}, &volume));
-    error_save(&failure, decide(trial, volume));
-    int rc = volume_close(volume);
-    return failure.code ? error_raise(&failure) : rc;
+    TRY(device_open(call_flag(trial->call, "discard") ? path : trial->volume, DEVICE_WRITE, &device,
+                    NULL));
+    TRY(volume_open(device, &(struct volume_options){0}, &volume));
+    return close_volume_after(volume, decide(trial, volume));
 }
 
 static int run_trial(struct trial *trial)
@@ -146,6 +143,8 @@ static int run_try(struct call *call)
 
     TRY(call_exclusive(call, "apply", "discard", "keep", NULL));
     TRY(find_base(&trial));
+    if (kept)
+        TRY(setup_check_outside("volume", kept, trial.base.pinned));
     TRY(kept ? path_absolute(kept, true, trial.volume) : make_temporary(&trial));
     int rc = run_trial(&trial);
     if (!trial.keep)

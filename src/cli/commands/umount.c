@@ -1,3 +1,4 @@
+/* umount: unmounts, then waits for the daemon, which goes on to close the volume. */
 #include <poll.h>
 
 #include "src/cli/table.h"
@@ -60,6 +61,26 @@ static int leave_to_others(struct call *call, const struct kernel_mount *mount, 
                 shown(call->subject).text);
 }
 
+/* A volume that has no daemon, or is still mounted somewhere, leaves nothing to wait for. */
+static int await_closing(const char *volume)
+{
+    SCOPED_FD int watch = -1;
+    struct stat status;
+    uint64_t daemon;
+    bool mounted;
+
+    if (!is_file_or_device(volume) || stat(volume, &status) < 0)
+        return fail(EINVAL, "%s is not a volume", shown(volume).text);
+    TRY(control_ask_volume(volume, &daemon));
+    int rc = daemon ? target_watch(daemon, status.st_uid, &watch, &mounted) : -ECONNREFUSED;
+    /* umount(8) comes here, and is the way to end a daemon of another version. */
+    if (rc == -EPROTO)
+        report("cannot wait for the daemon of %s, which is of another version", shown(volume).text);
+    if (rc)
+        return rc == -ECONNREFUSED || rc == -ECONNRESET || rc == -EPROTO ? 0 : rc;
+    return mounted ? 0 : target_await_end(watch);
+}
+
 static int run_umount(struct call *call)
 {
     SCOPED_FD int watch = -1;
@@ -70,8 +91,12 @@ static int run_umount(struct call *call)
 
     call->subject = call->args.items[0];
     call->path = "";
+    TRY(call_exclusive(call, "lazy", "wait", NULL));
+    if (call_flag(call, "wait"))
+        return await_closing(call->subject);
     if (kernel_reach_mount(call->subject, &mount, &rest) != 0 || *rest)
-        return fail(EINVAL, "%s is not a DeltaFS mount point", shown(call->subject).text);
+        return fail(EINVAL, "%s is not a DeltaFS mount point%s", shown(call->subject).text,
+                    is_file_or_device(call->subject) ? "; 'deltafs status' shows a volume's" : "");
     if (kernel_mount_is_stale(mount.dir)) {
         report("the daemon of %s had died; what it had made durable is in the volume",
                shown(call->subject).text);
@@ -89,13 +114,14 @@ const struct command command_umount = {
     .name = "umount",
     .group = GROUP_MOUNT,
     .summary = "unmount, and wait until all is durable",
-    .usage = "DIR [--lazy]",
+    .usage = "DIR [--lazy] | VOLUME --wait",
     .details = "Returns when every change is durable and the volume is free, and fails if closing "
                "the volume did. Also clears the mount of a daemon that was killed.\n"
-               "umount(8) and 'fusermount3 -u' are safe too, but return before the daemon has "
-               "finished.",
+               "umount(8) waits too where deltafs is installed. 'fusermount3 -u' is safe, but "
+               "returns before the daemon has finished; --wait then waits for that.",
     .example = "deltafs umount /mnt",
-    .options = OPTIONS({"lazy", NULL, "detach a busy mount; it ends when its last user does", 'l'}),
+    .options = OPTIONS({"lazy", NULL, "detach a busy mount; it ends when its last user does", 'l'},
+                       {"wait", NULL, "unmount nothing; wait for a daemon that is closing VOLUME"}),
     .min_args = 1,
     .max_args = 1,
     .run = run_umount,
