@@ -1,0 +1,67 @@
+"""The checks that CI relies on can fail, and the two lists of packages agree."""
+
+import re
+
+import pytest
+from harness import ROOT, run
+
+
+def check_layers(work, files, status):
+    for name, header in files.items():
+        (work / name).parent.mkdir(parents=True, exist_ok=True)
+        (work / name).write_text(f"#include <stdio.h>\n#include {header}\n")
+    return run(ROOT / "tools/check-layers", *files, cwd=work, status=status).stdout
+
+
+def test_the_layers_allow_what_lies_below(work):
+    files = {
+        "delta/a.c": '"base/store/store.h"',
+        "src/cli/a.c": '"src/fuse/mount.h"',
+        "src/fuse/mount.h": '"src/control/address.h"',
+        "src/fuse/request.h": "<fuse_lowlevel.h>",
+        "tests/a.c": '"base/store/driver.h"',
+    }
+    assert check_layers(work, files, status=0) == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "complaint"),
+    [
+        ("common/a.c", '"base/tree.h"', "common/ may not use it"),
+        ("base/a.h", "<delta/volume.h>", "base/ may not use it"),
+        ("delta/a.c", '"freeze/freeze.h"', "delta/ may not use it"),
+        ("freeze/a.c", '"src/control/address.h"', "freeze/ may not use it"),
+        ("src/fuse/a.c", '"src/cli/command.h"', "src/fuse/ may not use it"),
+        ("src/a.c", '"tests/unit/unit.h"', "src/ may not use it"),
+        ("base/a.c", '"base/../delta/volume.h"', "from the top of the tree"),
+        ("src/cli/a.c", "<fuse3/fuse.h>", "only src/fuse/"),
+        ("src/cli/a.c", '"src/fuse/request.h"', "only src/fuse/ may use fuse_lowlevel.h"),
+        ("freeze/a.c", "<curl/curl.h>", "only base/store/"),
+        ("extra/a.c", "<stdlib.h>", "is in no layer"),
+    ],
+)
+def test_the_layers_refuse(work, name, header, complaint):
+    files = {"src/fuse/request.h": "<fuse_lowlevel.h>", name: header}
+    [line] = check_layers(work, files, status=1).splitlines()
+    assert line.startswith(f"{name}:")
+    assert complaint in line
+
+
+def test_the_tally_counts_what_failed_without_a_name(work):
+    def tally(status, ci="false"):
+        return run(ROOT / "tools/tally", work, env={"CI": ci}, status=status).stdout.splitlines()[-1]
+
+    assert tally(1) == "0 passed, 1 failed"
+    (work / "a.status").write_text("0\n")
+    (work / "a.xml").write_text("<suite><testcase/><testcase><skipped/></testcase></suite>")
+    assert tally(0) == "1 passed, 0 failed"
+    assert tally(1, ci="true") == "1 passed, 1 failed"
+    (work / "a.status").write_text("3\n")
+    (work / "report.1").write_text("a sanitizer's finding")
+    assert tally(1) == "1 passed, 2 failed"
+
+
+def test_the_package_depends_on_the_libraries_of_the_build():
+    listed = re.findall(r"^build (\S+-dev)$", (ROOT / "tools/packages.txt").read_text(), re.M)
+    declared = re.findall(r"^ (\S+-dev),$", (ROOT / "debian/control").read_text(), re.M)
+    assert sorted(listed) == sorted([*declared, "libc6-dev"])
