@@ -257,7 +257,7 @@ static int view_readlink(struct tree *tree, uint64_t ino, char target[LINK_SIZE_
 struct filter {
     struct view *view;
     uint64_t ino;
-    xattr_fn *visit_xattr;
+    xattr_fn *visit_xattr; /* one of the two */
     name_fn *visit_name;
     void *context;
     int result; /* of the visitor */
@@ -275,26 +275,6 @@ static int filter_xattr(void *context, const char *name, struct span value)
     return filter->result = filter->visit_xattr(filter->context, name, value);
 }
 
-static int view_xattrs(struct tree *tree, uint64_t ino, xattr_fn *visit, void *context)
-{
-    struct filter filter = {view_of(tree), ino, .visit_xattr = visit, .context = context};
-    SCOPED_BASE *base = NULL;
-    struct map_cursor cursor;
-    struct summary summary;
-    struct key key;
-    struct span prefix = key_prefix(&key, ino, RECORD_XATTR), value;
-
-    TRY(find_under(filter.view, ino, &summary));
-    MAP_EACH (&cursor, &filter.view->state->summaries, prefix)
-        if (xattr_decode(cursor.value, &value))
-            TRY(visit(context, name_of(key_split(cursor.key).name).text, value));
-    if (!summary.under.base)
-        return 0;
-    TRY(base_acquire(filter.view->volume, summary.under.base, &base));
-    int rc = tree_xattrs(base->tree, summary.under.ino, filter_xattr, &filter);
-    return filter.result ? rc : unless_vanished(&summary, base, rc);
-}
-
 static int filter_name(void *context, uint64_t dir, const char *name)
 {
     struct filter *filter = context;
@@ -308,25 +288,51 @@ static int filter_name(void *context, uint64_t dir, const char *name)
     return filter->result = filter->visit_name(filter->context, dir, name);
 }
 
+static int filter_base(struct filter *filter, const struct summary *summary, struct base_file file)
+{
+    SCOPED_BASE *base = NULL;
+
+    if (!file.base)
+        return 0;
+    TRY(base_acquire(filter->view->volume, file.base, &base));
+    int rc = filter->visit_xattr ? tree_xattrs(base->tree, file.ino, filter_xattr, filter)
+                                 : tree_names(base->tree, file.ino, filter_name, filter);
+    return filter->result ? rc : unless_vanished(summary, base, rc);
+}
+
+static int view_xattrs(struct tree *tree, uint64_t ino, xattr_fn *visit, void *context)
+{
+    struct view *view = view_of(tree);
+    struct map_cursor cursor;
+    struct summary summary;
+    struct key key;
+    struct span prefix = key_prefix(&key, ino, RECORD_XATTR), value;
+
+    TRY(find_under(view, ino, &summary));
+    MAP_EACH (&cursor, &view->state->summaries, prefix)
+        if (xattr_decode(cursor.value, &value))
+            TRY(visit(context, name_of(key_split(cursor.key).name).text, value));
+    return filter_base(&(struct filter){view, ino, .visit_xattr = visit, .context = context},
+                       &summary, summary.under);
+}
+
+/* Names belong to the base's inode of the same number, whichever file shows through. */
 static int view_names(struct tree *tree, uint64_t ino, name_fn *visit, void *context)
 {
-    struct filter filter = {view_of(tree), ino, .visit_name = visit, .context = context};
-    SCOPED_BASE *base = NULL;
+    struct view *view = view_of(tree);
     struct map_cursor cursor;
     struct summary summary;
     struct key key;
     struct span prefix = key_prefix(&key, ino, RECORD_NAME);
 
-    TRY(find_under(filter.view, ino, &summary));
-    MAP_EACH (&cursor, &filter.view->state->summaries, prefix) {
+    TRY(find_under(view, ino, &summary));
+    MAP_EACH (&cursor, &view->state->summaries, prefix) {
         struct key_parts parts = key_split(cursor.key);
         TRY(visit(context, parts.number, name_of(parts.name).text));
     }
-    if (!(summary.flags & SUMMARY_IN_BASE))
-        return 0;
-    TRY(base_acquire(filter.view->volume, filter.view->state->base, &base));
-    int rc = tree_names(base->tree, ino, filter_name, &filter);
-    return filter.result ? rc : unless_vanished(&summary, base, rc);
+    struct base_file same = {summary.flags & SUMMARY_IN_BASE ? view->state->base : 0, ino};
+    return filter_base(&(struct filter){view, ino, .visit_name = visit, .context = context},
+                       &summary, same);
 }
 
 /* The tree belongs to its view. */
