@@ -172,13 +172,12 @@ void bulk_end(struct bulk *bulk)
     SCOPED_SHARED *before = bulk->before;
     SCOPED_SHARED *after = states_head(&volume->states);
     volume_unclaim(volume);
-    if (after == before)
-        return;
     /* The change has happened, so a requester who gives up must not stop the telling. */
     struct waiter *waiter = wait_attach(NULL);
     struct error last;
     error_save_last(&last);
-    int rc = volume->watcher ? tell_watcher(volume, TAKE(before), TAKE(after)) : 0;
+    bool to_tell = volume->watcher && after != before;
+    int rc = to_tell ? tell_watcher(volume, TAKE(before), TAKE(after)) : 0;
     if (rc)
         report("the kernel may show stale files until the next mount: %s", error_text(rc));
     holds_release_orphans(volume);

@@ -99,6 +99,8 @@ static int commit_if_current(struct change *change, struct shared_state **planne
 
     if (event_changes_tree(change->commit.info.kind))
         TRY(claim_wait(volume));
+    else if (volume->claim == CLAIM_BULK)
+        return 0; /* its draft may build on this orphan, and its end releases those that are left */
     if (!is_current(change))
         return PLAN_AGAIN;
     shared_state_release(TAKE(*planned));
