@@ -144,6 +144,7 @@ int history_let_go(struct volume *volume, uint64_t keeper);
 /*
  * All changes between begin and commit are undone by a rollback, or by the next open if neither
  * came. One at a time (EBUSY), and the base cannot be switched meanwhile. Durable on return.
+ * Begin gives ENOSPC unless it can hold back the room for a rollback.
  */
 int transaction_begin(struct volume *volume);
 int transaction_commit(struct volume *volume);

@@ -24,7 +24,6 @@ struct volume {
     struct log log;
     struct tree tree;
     bool read_only;
-    bool anchor_flawed; /* at the open */
     struct volume_watcher *watcher;
     struct background *background;
     struct volume_cache *cache;
@@ -42,6 +41,7 @@ struct volume {
     enum claim claim;
     struct volume_settings settings;
     struct anchor anchor;
+    struct anchor_flaws anchor_flaws;
     struct chapters chapters;
     struct checkpoint checkpoint;
     struct space space;

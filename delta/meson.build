@@ -24,6 +24,7 @@ core_sources += files(
   'history/replay.c',
   'history/snapshot.c',
   'history/tracker.c',
+  'history/transaction.c',
   'log/anchor.c',
   'log/blob.c',
   'log/checkpoint.c',

@@ -1,9 +1,9 @@
 /* Opening and closing a volume, and its settings. */
 #include "common/wait.h"
 #include "delta/background.h"
-#include "delta/bulk/restore.h"
 #include "delta/cache/cache.h"
 #include "delta/catalog.h"
+#include "delta/history/transaction.h"
 #include "delta/internal.h"
 #include "delta/log/commit.h"
 #include "delta/log/recover.h"
@@ -96,7 +96,7 @@ static int load(struct volume *volume, const struct salvage *salvage, bool *repl
     struct volume_settings settings;
     struct shared_state *head;
 
-    TRY(anchor_load(&volume->log, !volume->read_only, &volume->anchor, &volume->anchor_flawed));
+    TRY(anchor_load(&volume->log, !volume->read_only, &volume->anchor, &volume->anchor_flaws));
     TRY(recover_state(volume, salvage, &state, replayed));
     TRY(catalog_settings(&state, &settings));
     TRY(catalog_base(&state, state.base, &(struct base_address){0}));
@@ -131,8 +131,11 @@ static int start_writing(struct volume *volume, bool replayed)
         anchor.first_id = log->first_id;
         anchor.window = log->window;
     }
+    if (volume->anchor_flaws.header)
+        TRY(anchor_write_header(log));
     TRY(anchor_store(log, &anchor));
     volume->anchor = anchor;
+    volume->anchor_flaws = (struct anchor_flaws){0};
     if (!replayed) {
         space_settle(volume);
         return 0;
@@ -165,7 +168,7 @@ int volume_open(struct device *device, const struct volume_options *options, str
     }
     if (!opened->read_only)
         TRY(start_writing(opened, replayed));
-    TRY(transaction_recover(opened));
+    TRY(with_advice(transaction_recover(opened)));
     holds_release_orphans(opened);
     if (options->background && !opened->read_only)
         TRY(background_start(opened));
@@ -192,7 +195,12 @@ int volume_open_damaged(struct device *device, const struct access *access,
         rc = load(opened, salvage, &replayed);
     }
     TRY(rc);
-    TRY(transaction_recover(opened));
+    rc = transaction_recover(opened);
+    if (rc == -EUCLEAN || rc == -EIO)
+        salvage->visit(salvage->context, NULL,
+                       error_text(fail_in(rc, "an interrupted atomic command cannot be undone")));
+    else
+        TRY(rc);
     *volume = TAKE(opened);
     return 0;
 }

@@ -9,5 +9,3 @@ int restore_summary(struct draft *draft, const struct state *source, uint64_t in
 int restore_all(struct draft *draft, const struct state *now, const struct state *source);
 /* Drafts the return of a normal path to `source`, or with NULL its removal. */
 int restore_path(struct draft *draft, struct view *now, struct view *source, const char *path);
-/* At an open: rolls back a transaction that was cut short, if only in memory. */
-int transaction_recover(struct volume *volume);

@@ -176,7 +176,7 @@ static int advance_to(struct volume *volume, const struct goal *goal)
     if (state.version == volume->chapters.horizon)
         return 0;
     /* An old state can be far larger than the present one, which the reserve is made for. */
-    uint64_t size = 2 * (state.summaries.bytes + state.catalog.bytes);
+    uint64_t size = 2 * state_bytes(&state);
     if (slots_ensure(&volume->log, stream_slots_for(&volume->log, SLOT_COLD, size) +
                                        2 * space_floor(volume)) != 0)
         return cut_at_head(volume);

@@ -1,7 +1,5 @@
 #include "delta/log/anchor.h"
 
-#include <inttypes.h>
-
 #include "common/hash.h"
 
 static const uint8_t magic[8] = {'D', 'e', 'l', 't', 'a', 'F', 'S', 0x1a};
@@ -82,12 +80,17 @@ static bool decode_block(const uint8_t *block, struct header *header, struct anc
            anchor->epoch < UINT32_MAX - 1;
 }
 
+int anchor_write_header(struct log *log)
+{
+    return write_block(log, 0, &(struct anchor){0});
+}
+
 int anchor_format(struct log *log)
 {
     for (unsigned copy = 0; copy < 2 && !log->fixed_slots; copy++)
         TRY(log->device->ops->reserve(log->device, anchor_offset(log, 0, copy),
                                       (uint64_t)RING_GROWING * LOG_BLOCK));
-    return write_block(log, 0, &(struct anchor){0});
+    return anchor_write_header(log);
 }
 
 static int check_support(const struct log *log, const struct header *header, bool for_writing)
@@ -102,17 +105,27 @@ static int check_support(const struct log *log, const struct header *header, boo
     return 0;
 }
 
-int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *flawed)
+/* `found` has a bit for each block that holds the anchor. */
+static bool has_lost_copy(const struct log *log, uint32_t found)
+{
+    uint32_t own = 0;
+
+    for (unsigned copy = 0; copy < 2; copy++)
+        own |= 1U << anchor_offset(log, log->generation, copy) / LOG_BLOCK;
+    return (found & ~own) && (own & ~found);
+}
+
+int anchor_load(struct log *log, bool for_writing, struct anchor *anchor,
+                struct anchor_flaws *flaws)
 {
     struct header first = {0}, chosen = {0}, header;
     struct anchor candidate;
     uint8_t block[RECORD_SIZE];
-    unsigned copies = 0;
+    uint32_t found = 0;
 
     TRY(log_read_around(log, 0, block, sizeof(block)));
     bool marked = anchor_has_magic(span_of(block, sizeof(block)));
     bool whole = decode_block(block, &first, &candidate);
-    TRY(check_support(log, &first, for_writing));
     *anchor = (struct anchor){0};
     for (uint64_t index = 1; index <= 2 * (uint64_t)RING_MAX; index++) {
         TRY(log_read_around(log, index * LOG_BLOCK, block, sizeof(block)));
@@ -121,12 +134,15 @@ int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *
         if (candidate.generation > anchor->generation) {
             *anchor = candidate;
             chosen = header;
-            copies = 0;
+            found = 0;
         }
-        copies += candidate.generation == anchor->generation;
+        found |= (uint32_t)(candidate.generation == anchor->generation) << index;
     }
+    /* A version that fails its checksum may be damage, which must not stop a reader. */
+    if (whole || for_writing || !found)
+        TRY(check_support(log, &first, for_writing));
     /* Without the magic, other data that merely contains an anchor must not pass for a volume. */
-    if (!marked && (copies < 2 || for_writing))
+    if (!marked && (__builtin_popcount(found) < 2 || for_writing))
         return fail(EINVAL, "%s is not a DeltaFS volume", log->device->name);
     if (anchor->generation == 0)
         return fail(EUCLEAN, "%s is damaged, or its creation was cut short: it has no valid anchor",
@@ -135,7 +151,7 @@ int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *
     log->salt = chosen.salt;
     log->fixed_slots = chosen.fixed_slots;
     log->generation = anchor->generation;
-    *flawed = !whole;
+    *flaws = (struct anchor_flaws){!whole, has_lost_copy(log, found)};
     return 0;
 }
 
@@ -150,5 +166,7 @@ int anchor_store(struct log *log, struct anchor *anchor)
     }
     TRY(log_sync(log));
     log->generation = anchor->generation;
+    /* The witness. Nothing waits for it, and nothing is lost without it. */
+    (void)write_block(log, anchor_offset(log, anchor->generation + 1, 0), anchor);
     return 0;
 }

@@ -1,6 +1,8 @@
 /*
  * Slot 0: the header that identifies a volume, and the ring of anchors that lead to its checkpoint.
  * Each anchor is written twice and repeats the header, so no single damaged block loses the volume.
+ * Once both copies are synced, a third goes where the next anchor will. That witness tells a copy
+ * which was lost from one whose write a power cut interrupted.
  */
 #pragma once
 
@@ -15,14 +17,20 @@ struct anchor {
     struct chain root;
 };
 
+/* Damage that the other copies make up for. */
+struct anchor_flaws {
+    bool header;
+    bool copy; /* of the anchor in force */
+};
+
 /* Whether a device starts like a volume, of any format version. */
 bool anchor_has_magic(struct span start);
 /* Writes the header from the log's salt and size. It becomes durable with the next sync. */
+int anchor_write_header(struct log *log);
+/* The same for a new volume, which also takes the space for its anchors. */
 int anchor_format(struct log *log);
-/*
- * Finds the newest anchor, and sets the log's salt and size. `flawed` says that the header is
- * damaged. A missing copy of the anchor is no flaw: a power cut leaves that too.
- */
-int anchor_load(struct log *log, bool for_writing, struct anchor *anchor, bool *flawed);
+/* Finds the newest anchor, and sets the log's salt and size. */
+int anchor_load(struct log *log, bool for_writing, struct anchor *anchor,
+                struct anchor_flaws *flaws);
 /* Writes the anchor as the next generation, and syncs. After a failure the log is failed. */
 int anchor_store(struct log *log, struct anchor *anchor);

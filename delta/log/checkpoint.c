@@ -11,11 +11,6 @@ enum {
     PADDING_MAX = 6 * LOG_BLOCK,
 };
 
-static uint64_t state_bytes(const struct state *state)
-{
-    return state->summaries.bytes + state->catalog.bytes;
-}
-
 int checkpoint_add_image(struct volume *volume, const struct state *state)
 {
     struct chapters *chapters = &volume->chapters;
@@ -34,7 +29,7 @@ int checkpoint_add_image(struct volume *volume, const struct state *state)
     return 0;
 }
 
-/* Both take the measured cost of what was there last time, and the plain size of the rest. */
+/* These take the measured cost of what was there last time, and the plain size of the rest. */
 uint64_t checkpoint_table_estimate(const struct checkpoint *last, uint64_t extents)
 {
     uint64_t added = 2 * sub_floor(extents, last->table_count) * EXTENT_COST_MAX;
@@ -43,16 +38,19 @@ uint64_t checkpoint_table_estimate(const struct checkpoint *last, uint64_t exten
     return table + table / 8 + 2 * last->root_size + PADDING_MAX / 2;
 }
 
-uint64_t checkpoint_estimate(const struct volume *volume)
+uint64_t checkpoint_image_estimate(const struct checkpoint *last, const struct state *state)
 {
-    const struct checkpoint *last = &volume->checkpoint;
-    uint64_t bytes = state_bytes(volume_head(volume));
-    uint64_t image = min_u64(2 * bytes, last->image_cost + 2 * sub_floor(bytes, last->image_bytes));
-    uint64_t blobs = image + 2 * volume->chapters.pending.size + cache_index_size(volume->cache) +
-                     volume->profile.blob.size;
+    uint64_t bytes = state_bytes(state);
+
+    return min_u64(2 * bytes, last->image_cost + 2 * sub_floor(bytes, last->image_bytes));
+}
+
+uint64_t checkpoint_estimate(const struct volume *volume, uint64_t chapters)
+{
+    uint64_t blobs = chapters + cache_index_size(volume->cache) + volume->profile.blob.size;
 
     return blobs + blobs / 8 + PADDING_MAX / 2 +
-           checkpoint_table_estimate(last, volume->log.objects.count);
+           checkpoint_table_estimate(&volume->checkpoint, volume->log.objects.count);
 }
 
 int checkpoint_prepare(struct volume *volume, const struct state *state, bool whole)
@@ -169,6 +167,29 @@ int checkpoint_write(struct volume *volume, const struct state *state)
 {
     TRY(checkpoint_prepare(volume, state, false));
     return checkpoint_commit(volume, state);
+}
+
+int checkpoint_start_over(struct volume *volume, const struct state *state)
+{
+    struct chapters *chapters = &volume->chapters;
+
+    TRY(checkpoint_add_image(volume, state));
+    /* The old chapters stay valid until the anchor is written, so a failure goes back to them. */
+    struct chapters old = *chapters;
+    chapters->horizon = state->version;
+    chapters->journals = (struct chapter_list){0};
+    chapters->pending = (struct buf){0};
+    int rc = checkpoint_write(volume, state);
+    if (rc) {
+        chapters->horizon = old.horizon;
+        chapters->journals = old.journals;
+        chapters->pending = old.pending;
+        chapter_list_remove(&chapters->images, chapters->images.count - 1, 1);
+        return rc;
+    }
+    chapter_list_free(&old.journals);
+    buf_free(&old.pending);
+    return 0;
 }
 
 static int load_table(struct volume *volume, struct reader *in)

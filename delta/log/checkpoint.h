@@ -31,8 +31,13 @@ int checkpoint_prepare(struct volume *volume, const struct state *state, bool wh
 int checkpoint_commit(struct volume *volume, const struct state *state);
 /* Both steps. */
 int checkpoint_write(struct volume *volume, const struct state *state);
-/* How many bytes a checkpoint with an image and the whole table may need. */
-uint64_t checkpoint_estimate(const struct volume *volume);
+/* A checkpoint of the next version that holds only its image. It gives up the history before it. */
+int checkpoint_start_over(struct volume *volume, const struct state *state);
+
+/* How many bytes an image of a state may need. */
+uint64_t checkpoint_image_estimate(const struct checkpoint *last, const struct state *state);
+/* The same for a checkpoint with the whole table, and so many bytes of images and journals. */
+uint64_t checkpoint_estimate(const struct volume *volume, uint64_t chapters);
 /* The part of that which its commit needs, for a table of so many extents. */
 uint64_t checkpoint_table_estimate(const struct checkpoint *last, uint64_t extents);
 

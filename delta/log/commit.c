@@ -17,24 +17,19 @@ void commit_free(struct commit *commit)
     buf_free(&commit->records);
 }
 
-static int make_room(struct volume *volume, const struct commit *commit, bool logged)
+static enum urgency urgency_of(const struct commit *commit)
 {
-    uint64_t event = commit->records.size + EVENT_OVERHEAD;
-    struct demand demand = {SLOT_LOG, .urgency = commit->urgent ? NEED_URGENT : NEED_NORMAL};
+    return commit->urgent ? NEED_URGENT : NEED_NORMAL;
+}
 
-    demand.kept = commit->data.size;
-    demand.records = event;
-    if (logged) {
-        /* An event is never split, so it may waste as much as its size. */
-        demand.bytes = commit->data.size + 2 * event;
-    } else {
-        demand.stream = SLOT_COLD;
-        /* Records compress well. One that frees space may count on it, and on the margin. */
-        demand.bytes = commit->urgent ? event : 4 * event;
-        demand.records = 0;
-        demand.checkpoint = !commit->urgent;
-    }
-    return space_make_room(volume, &demand);
+static int make_room_in_log(struct volume *volume, const struct commit *commit, bool logged)
+{
+    uint64_t event = logged ? commit->records.size + EVENT_OVERHEAD : 0;
+    /* An event is never split, so it may waste as much as its size. */
+    struct demand demand = {SLOT_LOG, commit->data.size + 2 * event, commit->data.size,
+                            urgency_of(commit), .records = event};
+
+    return demand.bytes ? space_make_room(volume, &demand) : 0;
 }
 
 static int encode(struct volume *volume, struct commit *commit, struct event *event)
@@ -79,16 +74,40 @@ static int write_to_log(struct volume *volume, const struct event *event)
     return rc;
 }
 
-static int write_to_checkpoint(struct volume *volume, const struct event *event,
-                               const struct state *state)
+static int write_to_checkpoint(struct volume *volume, const struct commit *commit,
+                               const struct event *event, const struct state *state)
 {
+    /* What the state gains may go into an image now, and raises the floor for good. */
+    uint64_t gained = sub_floor(state_bytes(state), state_bytes(volume_head(volume)));
+    uint64_t bytes = 2 * (event->bytes.size + 2 * gained);
+
+    TRY(space_make_room(
+        volume, &(struct demand){SLOT_COLD, bytes + bytes / 8, 0, urgency_of(commit), true}));
     TRY(chapters_flush(&volume->chapters, &volume->log, volume_head(volume)));
     TRY(chapters_add_event(&volume->chapters, event));
     int rc = checkpoint_write(volume, state);
     if (rc)
         chapters_drop_after(&volume->chapters, volume_head(volume)->version);
-    buf_free(&volume->event);
     return rc;
+}
+
+/* Where a large event that frees space does not fit, the image of its result may. */
+static int write_as_image(struct volume *volume, const struct event *event,
+                          const struct state *state)
+{
+    /* A rollback has had its room held back, and is the only way on. */
+    if (event->info.kind != EVENT_ROLLBACK)
+        TRY(space_check_start_over(volume, state));
+    return checkpoint_start_over(volume, state);
+}
+
+static int build_next(struct volume *volume, struct commit *commit, struct event *event,
+                      struct shared_state **next)
+{
+    TRY(encode(volume, commit, event));
+    SCOPED_STATE state = state_fork(volume_head(volume));
+    TRY(state_apply(&state, event));
+    return states_share(&volume->states, &state, next);
 }
 
 /* What these displace may lie in the base, where no counter sees it. */
@@ -105,12 +124,18 @@ int commit_event(struct volume *volume, struct commit *commit)
 
     TRY(volume_check_writable(volume));
     TRY(buf_check(&commit->records));
-    TRY(make_room(volume, commit, logged));
-    TRY(encode(volume, commit, &event));
-    SCOPED_STATE state = state_fork(volume_head(volume));
-    TRY(state_apply(&state, &event));
-    TRY(states_share(&volume->states, &state, &next));
-    TRY(logged ? write_to_log(volume, &event) : write_to_checkpoint(volume, &event, &next->state));
+    bool may_start_over = commit->urgent && (commit->bulk || !logged);
+    int rc = make_room_in_log(volume, commit, logged);
+    TRY(rc == -ENOSPC && may_start_over ? 0 : rc);
+    TRY(build_next(volume, commit, &event, &next));
+    if (rc == 0)
+        rc = logged ? write_to_log(volume, &event)
+                    : write_to_checkpoint(volume, commit, &event, &next->state);
+    if (rc == -ENOSPC && may_start_over)
+        rc = write_as_image(volume, &event, &next->state);
+    if (!logged)
+        buf_free(&volume->event);
+    TRY(rc);
 
     uint64_t displaced = next->state.counters[COUNTER_RETIRED] - event.bytes.size -
                          volume_head(volume)->counters[COUNTER_RETIRED];
@@ -119,6 +144,19 @@ int commit_event(struct volume *volume, struct commit *commit)
         volume->bulk_version = commit->info.version;
     volume->user_bytes += commit->data.size;
     background_notice(volume, displaced + (replaces_base_data(&event.info) ? OBJECT_MAX : 0));
+    return 0;
+}
+
+int commit_in_memory(struct volume *volume, struct commit *commit)
+{
+    SCOPED_SHARED *next = NULL;
+    struct event event;
+    WRITE_LOCKED(volume);
+
+    TRY(buf_check(&commit->records));
+    TRY(build_next(volume, commit, &event, &next));
+    TRY(chapters_add_event(&volume->chapters, &event));
+    states_set_head(&volume->states, TAKE(next));
     return 0;
 }
 

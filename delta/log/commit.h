@@ -16,5 +16,7 @@ void commit_free(struct commit *commit);
 
 /* Under write_lock. It happens whole or not at all. */
 int commit_event(struct volume *volume, struct commit *commit);
+/* Takes write_lock. For a volume that is only read, and an event without data. */
+int commit_in_memory(struct volume *volume, struct commit *commit);
 /* Takes write_lock, and commits records of the catalog. */
 int commit_note(struct volume *volume, struct commit *commit);

@@ -2,6 +2,7 @@
 
 #include "common/clock.h"
 #include "delta/cache/cache.h"
+#include "delta/catalog.h"
 #include "delta/history/horizon.h"
 #include "delta/internal.h"
 #include "delta/log/cleaner.h"
@@ -21,13 +22,31 @@ enum {
     MEASURE_REST = 20,       /* df spends at most one part in so many on measuring */
 };
 
+static uint32_t slots_for(uint64_t bytes)
+{
+    return (uint32_t)min_u64(SLOTS_MAX, (bytes + USABLE_PER_SLOT - 1) / USABLE_PER_SLOT);
+}
+
+static uint64_t head_image_estimate(const struct volume *volume)
+{
+    return checkpoint_image_estimate(&volume->checkpoint, volume_head(volume));
+}
+
+/* A fixed volume cannot hope for more from its host, so it keeps room to move data too. */
 static uint32_t floor_after(const struct volume *volume, uint64_t records)
 {
-    uint64_t bytes = checkpoint_estimate(volume) + records * RECORD_COST;
-    uint64_t slots = (bytes + USABLE_PER_SLOT - 1) / USABLE_PER_SLOT;
+    uint64_t chapters = head_image_estimate(volume) + 2 * volume->chapters.pending.size;
 
-    /* A fixed volume cannot hope for more from its host, so it keeps room to move data too. */
-    return (uint32_t)min_u64(SLOTS_MAX, slots + (volume->log.fixed_slots ? 2 : 0));
+    return slots_for(checkpoint_estimate(volume, chapters) + records * RECORD_COST) +
+           (volume->log.fixed_slots ? 2 : 0);
+}
+
+/* What a rollback takes if it starts over. The floor then still pays for the pass after it. */
+static uint32_t undo_slots(const struct volume *volume)
+{
+    uint64_t image = volume->space.undo_image;
+
+    return image ? slots_for(checkpoint_estimate(volume, image)) + 1 : 0;
 }
 
 uint32_t space_floor(const struct volume *volume)
@@ -46,7 +65,7 @@ uint32_t space_reserve(const struct volume *volume)
 {
     uint32_t floor = space_floor(volume);
 
-    return floor + margin_over(&volume->log, floor);
+    return floor + undo_slots(volume) + margin_over(&volume->log, floor);
 }
 
 /* What a fixed volume can hold beside its reserve, its checkpoint and its open segments. */
@@ -106,6 +125,25 @@ static int measure(struct volume *volume, bool with_history)
     return 0;
 }
 
+void space_expect_transaction(struct volume *volume)
+{
+    volume->space.undo_image = head_image_estimate(volume);
+}
+
+void space_note_transaction(struct volume *volume)
+{
+    struct extent_cursor cursor;
+    struct moment begun;
+
+    volume->space.undo_image = 0;
+    if (!catalog_transaction(volume_head(volume), &begun))
+        return;
+    const struct chapter *image = chapters_image_for(&volume->chapters, begun.version);
+    struct blob blob = image ? image->blob : (struct blob){0};
+    EXTENT_EACH (&cursor, &volume->log.objects, NO_PREFIX, blob.address, blob.address + blob.size)
+        volume->space.undo_image += 2 * objects_cost(&cursor.extent) + LOG_BLOCK;
+}
+
 int space_start(struct volume *volume)
 {
     const struct log *log = &volume->log;
@@ -113,6 +151,7 @@ int space_start(struct volume *volume)
     /* An upper bound will do until it matters. */
     volume->space.kept = slot_offset(log->counts[SLOT_LOG] + log->counts[SLOT_COLD]);
     space_note_pass(volume);
+    space_note_transaction(volume);
     return log->fixed_slots && !volume->read_only ? measure(volume, false) : 0;
 }
 
@@ -156,9 +195,10 @@ static int relieve(struct volume *volume, uint32_t wanted, bool desperate, bool 
     /* A pass that failed at its end has left slots that only wait for a checkpoint. */
     if (log->counts[SLOT_RETIRED] && slots_ensure(log, floor) != 0)
         TRY(checkpoint_write(volume, volume_head(volume)));
-    /* Events raise the floor as they are logged, but a desperate pass does not write them. */
-    uint64_t least = checkpoint_estimate(volume) - 2 * volume->chapters.pending.size;
-    int rc = slots_ensure(log, (uint32_t)min_u64(floor, least / USABLE_PER_SLOT + 1));
+    /* Less than the floor: a desperate pass writes no journal, and no image that is there. */
+    bool imaged = chapters_last_image(&volume->chapters)->version == volume_head(volume)->version;
+    uint64_t least = checkpoint_estimate(volume, imaged ? 0 : head_image_estimate(volume));
+    int rc = slots_ensure(log, slots_for(least));
     TRY(rc == -ENOSPC ? full(volume) : rc);
     rc = slots_ensure(log, 2 * floor);
     TRY(rc == -ENOSPC ? 0 : rc);
@@ -195,7 +235,8 @@ static uint32_t slots_wanted(const struct volume *volume, const struct demand *d
 
     *due = checkpoint_is_due(volume, demand->checkpoint ? 0 : slots);
     slots += *due || demand->checkpoint ? floor : 0;
-    return slots + floor + (demand->urgency == NEED_URGENT ? 0 : margin_over(&volume->log, floor));
+    slots += floor + undo_slots(volume);
+    return slots + (demand->urgency == NEED_URGENT ? 0 : margin_over(&volume->log, floor));
 }
 
 /* Cleans until the demand fits, giving up more when a gentler pass gets nowhere. */
@@ -245,6 +286,19 @@ int space_make_room(struct volume *volume, const struct demand *demand)
     return 0;
 }
 
+int space_check_start_over(struct volume *volume, const struct state *state)
+{
+    uint64_t image = checkpoint_image_estimate(&volume->checkpoint, state);
+
+    /* A larger state raises the floor, and nothing would pay for that. */
+    if (state_bytes(state) > state_bytes(volume_head(volume)))
+        return full(volume);
+    int rc = slots_ensure(&volume->log, slots_for(checkpoint_estimate(volume, image)) +
+                                            slots_for(checkpoint_estimate(volume, 0)) +
+                                            undo_slots(volume));
+    return rc == -ENOSPC ? full(volume) : rc;
+}
+
 int space_checkpoint(struct volume *volume)
 {
     int rc = slots_ensure(&volume->log, 2 * space_floor(volume) + 1);
@@ -262,7 +316,7 @@ void space_settle(struct volume *volume)
 
 void space_rest(struct volume *volume)
 {
-    slots_settle(&volume->log, space_floor(volume) + 1);
+    slots_settle(&volume->log, space_floor(volume) + undo_slots(volume) + 1);
 }
 
 /* Events, padding and checkpoints: what was appended and is not data. */

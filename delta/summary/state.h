@@ -33,6 +33,12 @@ struct state {
 
 #define SCOPED_STATE SCOPED(state_free) struct state
 
+/* Of its keys and values, which is about the plain size of its image. */
+static inline uint64_t state_bytes(const struct state *state)
+{
+    return state->summaries.bytes + state->catalog.bytes;
+}
+
 struct state state_fork(const struct state *state);
 void state_free(struct state *state);
 /* The one apply function, for live changes, recovery and history. Discard the state if it fails. */

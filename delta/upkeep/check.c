@@ -3,7 +3,6 @@
 
 #include "common/text.h"
 #include "delta/cache/cache.h"
-#include "delta/catalog.h"
 #include "delta/history/replay.h"
 #include "delta/internal.h"
 #include "delta/log/mark.h"
@@ -174,36 +173,50 @@ static void report_unnamed(const struct findings *findings, const struct ranges 
                 bytes);
 }
 
-static int check_chain(const struct findings *findings, const struct chain *chain, const char *what)
+/* Appends a line to `problems` for each copy that cannot be read. */
+static int check_chain(struct log *log, const struct chain *chain, const char *what,
+                       struct buf *problems)
 {
     SCOPED_BUF bytes = {0};
 
     for (size_t i = 0; i < COUNT_OF(chain->copies); i++) {
-        int rc = chain_read_copy(&findings->view->volume->log, chain->copies[i], &bytes);
+        int rc = chain_read_copy(log, chain->copies[i], &bytes);
         if (rc == -ENOMEM)
             return rc;
         if (rc)
-            finding(findings, 0, "one copy of the %s is lost: %s", what, error_text(rc));
+            buf_printf(problems, "one copy of the %s is lost: %s\n", what, error_text(rc));
     }
     return 0;
 }
 
-/* Takes the present state, with all that is alive beside it, and checks what only the writer may.
- */
-static int take_stock(struct volume *volume, const struct findings *findings,
-                      struct shared_state **head, struct ranges *alive)
+/* Takes the present state, with all that is alive beside it, and checks what leads to them. */
+static int take_stock(struct volume *volume, struct shared_state **head, struct ranges *alive,
+                      struct buf *problems)
 {
+    const struct checkpoint *checkpoint = &volume->checkpoint;
     WRITE_LOCKED(volume);
 
     *head = states_head(&volume->states);
-    *findings->view = view_over(volume, &(*head)->state, true);
-    if (volume->anchor_flawed)
-        finding(findings, 0, "the header is damaged");
-    TRY(check_chain(findings, &volume->anchor.root, "checkpoint"));
-    for (size_t i = 0; i < volume->checkpoint.table.count && !volume->checkpoint.table_edited; i++)
-        TRY(check_chain(findings, &volume->checkpoint.table.items[i], "object table"));
+    if (volume->anchor_flaws.header)
+        buf_printf(problems, "the header is damaged\n");
+    if (volume->anchor_flaws.copy)
+        buf_printf(problems, "one copy of the anchor is lost; the next mount writes it again\n");
+    TRY(check_chain(&volume->log, &volume->anchor.root, "checkpoint", problems));
+    for (size_t i = 0; i < checkpoint->table.count && !checkpoint->table_edited; i++)
+        TRY(check_chain(&volume->log, &checkpoint->table.items[i], "object table", problems));
     TRY(mark_lasting(volume, alive));
     ranges_tidy(alive);
+    return 0;
+}
+
+/* Without write_lock: the report may be slow, or go to a file of this very volume. */
+static int report_lines(const struct findings *findings, struct buf *problems)
+{
+    const char *line = buf_string(problems);
+
+    TRY(buf_check(problems));
+    for (size_t length; (length = strcspn(line, "\n")); line += length + 1)
+        finding(findings, 0, "%.*s", (int)length, line);
     return 0;
 }
 
@@ -238,7 +251,7 @@ static int stop_at_inode(UNUSED void *context, UNUSED uint64_t ino)
     return STOP;
 }
 
-/* A copy drops orphans, and a read-only open undoes a transaction, with no event to say so. */
+/* A later image may differ from the replay: a copy drops orphans with no event to say so. */
 static int replay_history(struct volume *volume, const struct state *head)
 {
     SCOPED_REPLAY replay = {0};
@@ -256,8 +269,7 @@ static int replay_history(struct volume *volume, const struct state *head)
     TRY(replay_events(&replay, journal_apply, &state));
     if (state.version != head->version)
         return fail(EUCLEAN, "it ends at version %" PRIu64, state.version);
-    bool comparable = from == replay.from && !catalog_transaction(head, NULL);
-    if (comparable && state_compare(&state, head, stop_at_inode, NULL) != 0)
+    if (from == replay.from && state_compare(&state, head, stop_at_inode, NULL) != 0)
         return fail(EUCLEAN, "it does not lead to the present state");
     return 0;
 }
@@ -279,11 +291,14 @@ int volume_check(struct volume *volume, problem_fn *visit, void *context)
 {
     SCOPED_SHARED *head = NULL;
     SCOPED_RANGES alive = {0};
+    SCOPED_BUF problems = {0};
     struct view view;
     struct findings findings = {&view, visit, context};
     uint64_t pins;
 
-    TRY(take_stock(volume, &findings, &head, &alive));
+    TRY(take_stock(volume, &head, &alive, &problems));
+    view = view_over(volume, &head->state, true);
+    TRY(report_lines(&findings, &problems));
     TRY(check_data(&findings, &alive));
     if (gate_check(&volume->gate) == 0)
         TRY(state_inodes(&head->state, check_inode, &findings));

@@ -127,6 +127,7 @@ static int disk_read(struct device *device, uint64_t offset, void *out, size_t s
     LOCKED(&disk->lock);
 
     TRY(check_fault(disk, DISK_READ));
+    disk->counts.reads++;
     disk->counts.bytes_read += size;
     for (size_t done = 0, part; done < size; done += part, offset += part) {
         const uint8_t *bytes = page_bytes(pages_get(&disk->visible, offset / DISK_PAGE));
@@ -450,6 +451,18 @@ void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t si
         part = within_page(offset, size - done);
         pages_patch(&disk->visible, offset, (const uint8_t *)data + done, part);
         pages_patch(&disk->durable, offset, (const uint8_t *)data + done, part);
+    }
+}
+
+void disk_drop_zeroes(struct disk *disk, uint64_t from)
+{
+    LOCKED(&disk->lock);
+
+    for (uint64_t index = from / DISK_PAGE; index < disk->visible.count; index++) {
+        if (page_bytes(pages_get(&disk->visible, index)) == page_bytes(NULL)) {
+            pages_set(&disk->visible, index, NULL);
+            pages_set(&disk->durable, index, NULL);
+        }
     }
 }
 

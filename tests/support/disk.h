@@ -27,6 +27,7 @@ enum disk_call {
 struct disk_counts {
     uint64_t bytes_read;
     uint64_t bytes_written;
+    uint64_t reads;
     uint64_t writes;
     uint64_t syncs;
     uint64_t discards;
@@ -77,6 +78,8 @@ bool disk_heal(struct disk *disk);
 void disk_set_room(struct disk *disk, uint64_t bytes);
 /* Changes bytes at rest, as decay does. */
 void disk_damage(struct disk *disk, uint64_t offset, const void *data, size_t size);
+/* Makes holes of the blocks of zeroes from an offset on, as a sparse copy of a file does. */
+void disk_drop_zeroes(struct disk *disk, uint64_t from);
 /* Makes a 4 KiB block unreadable, in this disk only, until it is written again. */
 void disk_spoil(struct disk *disk, uint64_t offset);
 /* Where some bytes first appear at or after `from`; UINT64_MAX if nowhere. */

@@ -102,7 +102,7 @@ static int find_milestone(const struct sweep *sweep, const struct rig *rig, stru
 {
     uint64_t outcome;
 
-    EXPECT(rig->plan.read_only || !rig_in_transaction(rig));
+    EXPECT(!rig_in_transaction(rig));
     TRY(listing_of_tree(rig_tree(rig), listing));
     TRY(step_outcome(rig, listing, ASPECTS, &outcome));
     for (*index = 0; *index < sweep->allowed.count; ++*index)

@@ -3,6 +3,7 @@
 
 #include <stdio.h>
 
+#include "common/wait.h"
 #include "tests/support/rig.h"
 
 static void begin(struct rig *rig, uint64_t size)
@@ -36,6 +37,78 @@ static void a_transaction_that_fills_the_volume_rolls_back(UNUSED void **state)
     for (uint64_t i = 0; i < pieces; i += 99)
         assert_ok(rig_verify(rig_tree(&rig), scattered, i * 16, 8, 1));
     assert_ok(rig_put(&rig, "after", MiB, 4, NULL));
+}
+
+struct closer {
+    struct waiter waiter;
+    struct volume *volume;
+    uint64_t ino; /* 0 once it is let go */
+};
+
+static void let_go_once(struct waiter *waiter)
+{
+    struct closer *closer = CONTAINER_OF(waiter, struct closer, waiter);
+    uint64_t ino = closer->ino;
+
+    closer->ino = 0;
+    if (ino)
+        volume_let_go(closer->volume, ino, 1);
+}
+
+/* A kernel forgets a deleted file when it likes. The waiter does so while the rollback is drafted.
+ */
+static void a_file_that_is_let_go_during_its_rollback_comes_back_whole(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    struct closer closer = {{.blocking = let_go_once}};
+
+    begin(&rig, 0);
+    closer.volume = rig.volume;
+    assert_ok(rig_put(&rig, "file", 8 * KiB, 1, &closer.ino));
+    assert_ok(volume_hold(rig.volume, closer.ino, NULL));
+    assert_ok(transaction_begin(rig.volume));
+    assert_ok(volume_unlink(rig.volume, &rig_caller, ROOT_INO, "file"));
+    wait_attach(&closer.waiter);
+    int rc = transaction_rollback(rig.volume);
+    wait_attach(NULL);
+    assert_ok(rc);
+    assert_int_equal(closer.ino, 0);
+    assert_ok(rig_verify_path(&rig, "file", 1));
+    assert_ok(rig_check(&rig));
+}
+
+static int ignore_base(UNUSED void *context, UNUSED const char *address)
+{
+    return 0;
+}
+
+/* The clone's history must lead to the undone tree too, since forget builds the tree from it. */
+static void a_reader_sees_an_unfinished_transaction_as_undone(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_RIG clone = {0};
+    SCOPED_VIEW *view = NULL;
+    struct attr attr;
+
+    assert_ok(rig_begin(&rig, &(struct rig_plan){.settings = {0, {HISTORY_ALL}}}, &(uint64_t){1}));
+    assert_ok(rig_put(&rig, "kept", KiB, 1, NULL));
+    assert_ok(transaction_begin(rig.volume));
+    assert_ok(rig_put(&rig, "undone", KiB, 2, NULL));
+    assert_ok(rig_close(&rig));
+    uint64_t writes = disk_counts(rig.disk).writes;
+    rig.plan.read_only = true;
+    assert_ok(rig_open(&rig));
+    assert_false(rig_in_transaction(&rig));
+    assert_int_equal(tree_resolve(rig_tree(&rig), "undone", &attr), -ENOENT);
+    assert_ok(rig_check(&rig));
+    assert_int_equal(disk_counts(rig.disk).writes, writes);
+
+    rig.plan.read_only = false;
+    assert_ok(view_open(rig.volume, VERSION_NOW, &view));
+    assert_ok(rig_clone(&rig, view, &(struct clone_options){.with_history = true}, &clone));
+    assert_ok(history_forget(clone.volume, "kept", ignore_base, NULL));
+    assert_int_equal(tree_resolve(rig_tree(&clone), "undone", &attr), -ENOENT);
+    assert_ok(rig_check(&clone));
 }
 
 static void many_deletions_on_a_full_host_leave_a_way_out(UNUSED void **state)
@@ -80,70 +153,15 @@ static void no_single_block_takes_the_tree_after_a_clean(UNUSED void **state)
     }
 }
 
-/* A disk with one sector that cannot be read. It also counts its reads. */
-struct worn {
-    struct device device;
-    struct device_ops ops;
-    struct device *disk;
-    uint64_t bad;
-    uint64_t reads;
-};
-
-static struct device *disk_under(struct device *device)
-{
-    return CONTAINER_OF(device, struct worn, device)->disk;
-}
-
-static int worn_read(struct device *device, uint64_t offset, void *out, size_t size)
-{
-    struct worn *worn = CONTAINER_OF(device, struct worn, device);
-
-    worn->reads++;
-    if (worn->bad >= offset && worn->bad - offset < size)
-        return fail(EIO, "a bad sector");
-    return worn->disk->ops->read(worn->disk, offset, out, size);
-}
-
-static int worn_write(struct device *device, uint64_t offset, const void *data, size_t size)
-{
-    return disk_under(device)->ops->write(disk_under(device), offset, data, size);
-}
-
-static int worn_sync(struct device *device)
-{
-    return disk_under(device)->ops->sync(disk_under(device));
-}
-
-static int worn_discard(struct device *device, uint64_t offset, uint64_t size)
-{
-    return disk_under(device)->ops->discard(disk_under(device), offset, size);
-}
-
-static int worn_reserve(struct device *device, uint64_t offset, uint64_t size)
-{
-    return disk_under(device)->ops->reserve(disk_under(device), offset, size);
-}
-
-static int worn_usage(struct device *device, struct device_usage *usage)
-{
-    return disk_under(device)->ops->usage(disk_under(device), usage);
-}
-
-static void wear(struct rig *rig, struct worn *worn, uint64_t bad)
+static void remount_spoiled(struct rig *rig, uint64_t offset)
 {
     assert_ok(rig_close(rig));
-    *worn = (struct worn){
-        {&worn->ops, "worn"},
-        {worn_read, worn_write, worn_sync, worn_discard, worn_reserve, NULL, worn_usage},
-        disk_device(rig->disk),
-        bad};
-    rig->wrapper = &worn->device;
+    disk_spoil(rig->disk, offset);
     assert_ok(rig_open(rig));
 }
 
 static void a_bad_sector_costs_only_its_own_data(UNUSED void **state)
 {
-    struct worn worn;
     SCOPED_RIG rig = {0};
     uint64_t hit, churn;
 
@@ -152,21 +170,20 @@ static void a_bad_sector_costs_only_its_own_data(UNUSED void **state)
     assert_ok(rig_put(&rig, "spared", 8 * KiB, 2, NULL));
     assert_ok(rig_create(&rig, "churn", &churn));
     assert_ok(volume_sync(rig.volume));
-    wear(&rig, &worn, rig_locate(&rig, 0, 1));
+    remount_spoiled(&rig, rig_locate(&rig, 0, 1));
     assert_int_equal(rig_verify_path(&rig, "hit", 1), -EIO);
     for (uint64_t round = 0; round < 30; round++)
         assert_ok(rig_write(&rig, churn, 0, MiB, round + 3));
     assert_ok(volume_clean(rig.volume));
     assert_ok(rig_verify_path(&rig, "spared", 2));
     for (uint64_t block = 1; block < 31; block++)
-        wear(&rig, &worn, block * DISK_PAGE);
+        remount_spoiled(&rig, block * DISK_PAGE);
     assert_ok(rig_verify_path(&rig, "spared", 2));
 }
 
 static void clean_gathers_a_scattered_file(UNUSED void **state)
 {
     const uint64_t blocks = 2048, block = 4 * KiB;
-    struct worn worn;
     SCOPED_RIG rig = {0};
     uint64_t ino;
 
@@ -175,10 +192,10 @@ static void clean_gathers_a_scattered_file(UNUSED void **state)
     for (uint64_t i = 0; i < blocks; i++)
         assert_ok(rig_write(&rig, ino, i * 701 % blocks * block, block, 1));
     assert_ok(volume_clean(rig.volume));
-    wear(&rig, &worn, UINT64_MAX);
-    worn.reads = 0;
+    assert_ok(rig_remount(&rig));
+    uint64_t before = disk_counts(rig.disk).reads;
     assert_ok(rig_verify_path(&rig, "file", 1));
-    assert_in_range(worn.reads, 1, blocks / 4);
+    assert_in_range(disk_counts(rig.disk).reads - before, 1, blocks / 4);
 }
 
 static void a_removed_journal_stays_removed_after_a_kill(UNUSED void **state)
@@ -193,11 +210,6 @@ static void a_removed_journal_stays_removed_after_a_kill(UNUSED void **state)
     rig_swap_disk(&rig, disk_copy(rig.disk));
     assert_ok(rig_open(&rig));
     assert_int_equal(tree_resolve(rig_tree(&rig), "journal", &attr), -ENOENT);
-}
-
-static int ignore_base(UNUSED void *context, UNUSED const char *address)
-{
-    return 0;
 }
 
 static void forget_wipes_what_history_no_longer_names(UNUSED void **state)
@@ -217,6 +229,8 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_transaction_that_fills_the_volume_rolls_back),
+        cmocka_unit_test(a_file_that_is_let_go_during_its_rollback_comes_back_whole),
+        cmocka_unit_test(a_reader_sees_an_unfinished_transaction_as_undone),
         cmocka_unit_test(many_deletions_on_a_full_host_leave_a_way_out),
         cmocka_unit_test(no_single_block_takes_the_tree_after_a_clean),
         cmocka_unit_test(a_bad_sector_costs_only_its_own_data),

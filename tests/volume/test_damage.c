@@ -206,6 +206,75 @@ static void the_cleaner_works_around_damage_and_never_hides_it(UNUSED void **sta
     check_cleaning_around(disk_spoil);
 }
 
+/* The blocks of slot 0 whose loss fsck reports. A writable open must mend each. */
+static unsigned count_guarded_blocks(const struct rig *rig)
+{
+    unsigned guarded = 0;
+
+    for (uint64_t block = 0; block < DISK_SLOT / DISK_PAGE; block++) {
+        SCOPED_RIG twin = rig_twin(rig, disk_copy(rig->disk));
+        flip_bit(twin.disk, block * DISK_PAGE + 40);
+        guarded += rig_check(&twin) == -EBADMSG;
+        assert_ok(rig_open(&twin));
+        assert_ok(rig_verify_path(&twin, "file", 1));
+        assert_ok(rig_check(&twin));
+        crash(&twin);
+        assert_ok(rig_check(&twin));
+    }
+    return guarded;
+}
+
+static void a_lost_header_or_anchor_copy_is_reported_and_mended(UNUSED void **state)
+{
+    for (int fixed = 0; fixed < 2; fixed++) {
+        SCOPED_RIG rig = {0};
+        assert_ok(rig_begin(&rig, &(struct rig_plan){.size = fixed ? 4 * MiB : 0}, &(uint64_t){1}));
+        assert_ok(rig_put(&rig, "file", KiB, 1, NULL));
+        assert_ok(volume_sync(rig.volume));
+        assert_int_equal(count_guarded_blocks(&rig), 3);
+        assert_ok(rig_close(&rig));
+        assert_int_equal(count_guarded_blocks(&rig), 3);
+    }
+}
+
+static void a_damaged_version_number_does_not_stop_a_salvage(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_RIG copy = {0};
+    SCOPED_PROBLEMS found = {0};
+
+    write_three_files(&rig);
+    assert_ok(rig_close(&rig));
+    flip_bit(rig.disk, 8);
+    assert_int_equal(rig_open(&rig), -ENOTSUP);
+    assert_int_equal(rig_check(&rig), -EBADMSG);
+    assert_ok(salvage(&rig, &copy, &found));
+    assert_ok(rig_verify_path(&copy, "dir/victim", 2));
+}
+
+/* Whichever segment is lost. One of them holds both copies of what a rollback returns to. */
+static void a_transaction_that_cannot_be_undone_does_not_stop_a_salvage(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    unsigned kept = 0;
+    uint64_t version;
+
+    assert_ok(rig_begin(&rig, &(struct rig_plan){.size = 4 * MiB}, &(uint64_t){1}));
+    assert_ok(transaction_begin(rig.volume));
+    assert_ok(rig_put(&rig, "file", KiB, 1, NULL));
+    assert_ok(snapshot_create(rig.volume, "a later image", &version));
+    assert_ok(rig_close(&rig));
+    for (uint64_t slot = 1; slot < 8; slot++) {
+        SCOPED_RIG twin = rig_twin(&rig, disk_copy(rig.disk));
+        SCOPED_RIG copy = {0};
+        SCOPED_PROBLEMS found = {0};
+        blank(twin.disk, slot * DISK_SLOT, 2 * (uint64_t)DISK_PAGE);
+        kept += salvage(&twin, &copy, &found) == 0 && rig_verify_path(&copy, "file", 1) == 0 &&
+                found.count > 0;
+    }
+    assert_int_equal(kept, 1);
+}
+
 static void a_damaged_cache_is_fetched_again(UNUSED void **state)
 {
     struct rig_plan plan = {.hashed = true, .settings = VOLUME_DEFAULT_SETTINGS};
@@ -336,6 +405,9 @@ int main(int argc, char **argv)
         cmocka_unit_test(so_it_is_in_the_log_that_recovery_replays),
         cmocka_unit_test(blank_segments_are_not_the_end_of_the_log),
         cmocka_unit_test(the_cleaner_works_around_damage_and_never_hides_it),
+        cmocka_unit_test(a_lost_header_or_anchor_copy_is_reported_and_mended),
+        cmocka_unit_test(a_damaged_version_number_does_not_stop_a_salvage),
+        cmocka_unit_test(a_transaction_that_cannot_be_undone_does_not_stop_a_salvage),
         cmocka_unit_test(a_damaged_cache_is_fetched_again),
         cmocka_unit_test(damage_in_any_block_is_harmless_or_reported),
         cmocka_unit_test(what_holds_something_else_is_not_formatted),

@@ -188,23 +188,137 @@ static void a_volume_full_of_names_can_be_emptied(UNUSED void **state)
     }
 }
 
-/* Undoing it is one large event, and the next open must find room for it. */
-static void a_transaction_that_filled_the_volume_is_undone(UNUSED void **state)
+enum {
+    NAMES = 2000
+};
+
+/* Many names and one file, which leaves just the room that a transaction asks for. */
+static void begin_when_nearly_full(struct rig *rig, bool fixed, struct listing *before)
+{
+    struct attr file;
+    int rc;
+
+    begin_confined(rig, fixed, HISTORY_SIZE);
+    for (unsigned i = 0; i < NAMES; i++)
+        assert_ok(rig_put(rig, numbered(i).text, 8, i, NULL));
+    fill(rig, "file", 1);
+    assert_ok(tree_resolve(rig_tree(rig), "file", &file));
+    assert_int_equal(transaction_begin(rig->volume), -ENOSPC);
+    do {
+        file.size -= 256 * KiB;
+        assert_ok(volume_setattr(rig->volume, &rig_caller, file.ino, &file, ATTR_SIZE, NULL));
+        rc = transaction_begin(rig->volume);
+    } while (rc == -ENOSPC);
+    assert_ok(rc);
+    assert_true(file.size > ROOM / 2);
+    assert_ok(listing_of_tree(rig_tree(rig), before));
+}
+
+/* With the names gone a checkpoint is small, and data takes the room that they will need again. */
+static void swap_names_for_data(const struct rig *rig)
+{
+    for (unsigned i = 0; i < NAMES; i++)
+        unlink_name(rig, numbered(i).text);
+    assert_ok(volume_clean(rig->volume));
+    fill(rig, "filler", 2);
+    assert_ok(volume_sync(rig->volume));
+}
+
+static void check_undone(struct rig *rig, const struct listing *before)
+{
+    assert_false(rig_in_transaction(rig));
+    assert_ok(listing_expect(before, rig_tree(rig), SAME_INOS | SAME_MTIMES));
+    rig_swap_disk(rig, disk_after_cut(rig->disk, CUT_LOSES_ALL));
+    assert_ok(rig_open(rig));
+    assert_ok(listing_expect(before, rig_tree(rig), SAME_INOS | SAME_MTIMES));
+    unlink_name(rig, "file");
+    assert_ok(rig_put(rig, "afterwards", MiB, 3, NULL));
+    assert_ok(rig_check(rig));
+}
+
+/* The next open is cut off at one write or sync after another, and the one after must work. */
+static void check_undone_after_crashes(const struct rig *rig, const struct listing *before)
+{
+    for (uint64_t nth = 1;; nth += trial_scale(5, 1)) {
+        SCOPED_RIG crashed = rig_twin(rig, disk_after_cut(rig->disk, CUT_KEEPS_ALL));
+        disk_fail(crashed.disk, DISK_WRITE | DISK_SYNC, nth, true);
+        int rc = rig_open(&crashed);
+        if (!disk_heal(crashed.disk)) {
+            assert_ok(rc);
+            check_undone(&crashed, before);
+            return;
+        }
+        rig_swap_disk(&crashed, disk_after_cut(crashed.disk, nth));
+        assert_ok(rig_open(&crashed));
+        assert_false(rig_in_transaction(&crashed));
+        assert_ok(rig_verify_path(&crashed, numbered(nth).text, nth));
+        unlink_name(&crashed, "file");
+    }
+}
+
+static void a_transaction_that_could_begin_can_be_undone(UNUSED void **state)
 {
     for (int fixed = 0; fixed < 2; fixed++) {
         SCOPED_RIG rig = {0};
         SCOPED_LISTING before = {0};
-        begin_confined(&rig, fixed, HISTORY_SIZE);
-        for (unsigned i = 0; i < 3000; i++)
-            assert_ok(rig_put(&rig, numbered(i).text, 8, i, NULL));
-        assert_ok(listing_of_tree(rig_tree(&rig), &before));
-        assert_ok(transaction_begin(rig.volume));
-        for (unsigned i = 0; i < 3000; i++)
-            unlink_name(&rig, numbered(i).text);
-        assert_ok(volume_clean(rig.volume));
-        fill(&rig, "filler", 1);
-        assert_ok(rig_remount(&rig));
-        assert_ok(listing_expect(&before, rig_tree(&rig), SAME_INOS | SAME_MTIMES));
+        begin_when_nearly_full(&rig, fixed, &before);
+        swap_names_for_data(&rig);
+        check_undone_after_crashes(&rig, &before);
+        assert_ok(transaction_rollback(rig.volume));
+        check_undone(&rig, &before);
+    }
+}
+
+/* A copy that was made without its reserve, or a host that cannot keep one. */
+static void with_no_room_to_undo_it_a_volume_opens_for_reading(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_LISTING before = {0};
+    uint64_t ino;
+
+    begin_confined(&rig, false, HISTORY_SIZE);
+    assert_ok(rig_put(&rig, "file", KiB, 1, NULL));
+    assert_ok(listing_of_tree(rig_tree(&rig), &before));
+    assert_ok(transaction_begin(rig.volume));
+    unlink_name(&rig, "file");
+    assert_ok(rig_close(&rig));
+    disk_drop_zeroes(rig.disk, DISK_SLOT);
+    disk_set_room(rig.disk, 0);
+    assert_ok(rig_open(&rig));
+    assert_ok(listing_expect(&before, rig_tree(&rig), SAME_INOS | SAME_MTIMES));
+    assert_int_equal(rig_create(&rig, "refused", &ino), -EROFS);
+    disk_set_room(rig.disk, ROOM);
+    assert_ok(rig_remount(&rig));
+    check_undone(&rig, &before);
+}
+
+/* It may be refused, but must not leave a tree whose checkpoint no longer fits. */
+static void a_revert_that_brings_back_too_much_leaves_a_way_out(UNUSED void **state)
+{
+    for (int fixed = 0; fixed < 2; fixed++) {
+        SCOPED_RIG rig = {0};
+        SCOPED_VIEW *empty = NULL;
+        SCOPED_VIEW *named = NULL;
+        struct attr dir, file;
+        int rc;
+        begin_confined(&rig, fixed, HISTORY_OFF);
+        assert_ok(volume_make(rig.volume, &rig_caller, ROOT_INO, "dir",
+                              &(struct new_inode){S_IFDIR | 0755}, &dir));
+        assert_ok(view_open(rig.volume, VERSION_NOW, &empty));
+        for (unsigned i = 0; i < NAMES; i++)
+            assert_ok(volume_make(rig.volume, &rig_caller, dir.ino, numbered(i).text,
+                                  &(struct new_inode){S_IFREG | 0644}, NULL));
+        assert_ok(view_open(rig.volume, VERSION_NOW, &named));
+        assert_ok(history_restore(rig.volume, empty, "dir", EVENT_REVERT));
+        fill(&rig, "file", 1);
+        assert_ok(tree_resolve(rig_tree(&rig), "file", &file));
+        while ((rc = history_restore(rig.volume, named, "dir", EVENT_REVERT)) == -ENOSPC) {
+            file.size -= 128 * KiB;
+            assert_ok(volume_setattr(rig.volume, &rig_caller, file.ino, &file, ATTR_SIZE, NULL));
+        }
+        assert_ok(rc);
+        unlink_name(&rig, "file");
+        assert_ok(rig_put(&rig, "afterwards", MiB, 3, NULL));
     }
 }
 
@@ -369,7 +483,9 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_full_volume_recovers_by_discarding_or_rolling_back),
         cmocka_unit_test(a_snapshot_keeps_its_space_until_it_is_deleted),
         cmocka_unit_test(a_volume_full_of_names_can_be_emptied),
-        cmocka_unit_test(a_transaction_that_filled_the_volume_is_undone),
+        cmocka_unit_test(a_transaction_that_could_begin_can_be_undone),
+        cmocka_unit_test(with_no_room_to_undo_it_a_volume_opens_for_reading),
+        cmocka_unit_test(a_revert_that_brings_back_too_much_leaves_a_way_out),
         cmocka_unit_test(a_host_that_fills_suddenly_loses_nothing),
         cmocka_unit_test(an_emptied_volume_gives_its_space_back),
         cmocka_unit_test(a_file_that_was_open_at_a_crash_is_reclaimed),
