@@ -82,14 +82,16 @@ static int search_from(struct volume *volume, const char *path, const struct rep
     return replay_events(replay, search_event, &search);
 }
 
-/* Pins the first stretch of history that starts at or after `*next`, and moves that past it. */
+/* Pins the first snapshot from `*next` on, or else all history, and moves `*next` past it. */
 static int pin_next(struct volume *volume, uint64_t *next, struct replay *replay)
 {
     WRITE_LOCKED(volume);
     const struct chapters *chapters = &volume->chapters;
     size_t i = 0;
 
-    while (chapters->images.items[i].version < min_u64(*next, chapters->horizon))
+    while (chapters->images.items[i].version < chapters->horizon &&
+           (chapters->images.items[i].version < *next ||
+            !catalog_keeps(volume_head(volume), chapters->images.items[i].version)))
         i++;
     uint64_t from = chapters->images.items[i].version;
     bool last = from == chapters->horizon;
@@ -135,6 +137,17 @@ static int remove_path(struct volume *volume, const char *path)
     return draft_commit(&draft, EVENT_DISCARD);
 }
 
+/* Versions from before an apply cannot be searched, since their base is gone. A pass drops them. */
+static int drop_hidden_history(struct volume *volume)
+{
+    bool more;
+    WRITE_LOCKED(volume);
+
+    if (volume->chapters.horizon >= catalog_floor(volume_head(volume)))
+        return 0;
+    return space_clean(volume, &(struct clean_aim){UINT64_MAX, SEGMENT_SIZE, .level = 1}, &more);
+}
+
 static int censor(struct volume *volume, const char *path, bool *known)
 {
     SCOPED_BULK bulk = {0};
@@ -142,6 +155,7 @@ static int censor(struct volume *volume, const char *path, bool *known)
     const struct table_cell *cell;
 
     TRY(bulk_begin(volume, &bulk));
+    TRY(drop_hidden_history(volume));
     TRY(remove_path(volume, path));
     TRY(find_victims(volume, path, &victims, known));
     if (victims.count == 0)

@@ -5,6 +5,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "freeze/apply.h"
 #include "tests/support/rig.h"
 
 static void begin(struct rig *rig, struct history_policy history, bool block_device)
@@ -188,6 +189,27 @@ static void forget_wipes_even_if_the_pins_cannot_be_renewed(UNUSED void **state)
     assert_int_equal(rig_locate(&rig, 0, 3), UINT64_MAX);
 }
 
+static void forget_works_after_an_apply(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    struct apply_result result;
+    uint64_t version;
+
+    begin(&rig, (struct history_policy){HISTORY_ALL}, false);
+    assert_ok(snapshot_create(rig.volume, "dropped by the apply", &version));
+    assert_ok(rig_put(&rig, "secret", KiB, 1, NULL));
+    assert_ok(volume_unlink(rig.volume, &rig_caller, ROOT_INO, "secret"));
+    assert_ok(rig_put(&rig, "applied", KiB, 2, NULL));
+    assert_ok(apply_volume(rig.volume, &(struct apply_options){true}, &result));
+    assert_ok(rig_put(&rig, "secret", KiB, 3, NULL));
+    assert_ok(volume_sync(rig.volume));
+    assert_true(rig_locate(&rig, 0, 1) != UINT64_MAX && rig_locate(&rig, 0, 3) != UINT64_MAX);
+    assert_ok(history_forget(rig.volume, "secret", refuse_address, NULL));
+    assert_true(rig_locate(&rig, 0, 1) == UINT64_MAX && rig_locate(&rig, 0, 3) == UINT64_MAX);
+    assert_ok(rig_verify_path(&rig, "applied", 2));
+    assert_ok(rig_check(&rig));
+}
+
 static void a_base_that_changes_under_a_changed_file_is_an_error(UNUSED void **state)
 {
     SCOPED_RIG rig = {0};
@@ -216,6 +238,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(forget_leaves_no_byte_in_a_file),
         cmocka_unit_test(forget_leaves_no_byte_on_a_device_that_ignores_discards),
         cmocka_unit_test(forget_wipes_even_if_the_pins_cannot_be_renewed),
+        cmocka_unit_test(forget_works_after_an_apply),
         cmocka_unit_test(a_base_that_changes_under_a_changed_file_is_an_error),
     };
 
