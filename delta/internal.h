@@ -23,7 +23,7 @@ struct volume_cache;
 struct volume {
     struct log log;
     struct tree tree;
-    bool read_only;
+    bool read_only; /* fixed once the volume is open */
     struct volume_watcher *watcher;
     struct background *background;
     struct volume_cache *cache;

@@ -24,7 +24,8 @@ __attribute__((constructor)) static void keep_freed_memory(void)
     mallopt(M_MMAP_THRESHOLD, 16 << 20);
 }
 
-struct page *page_new(const uint8_t bytes[DISK_PAGE])
+/* Pages of one repeated byte are shared, so gigabytes of filler take little memory. */
+static struct page *page_new(const uint8_t bytes[DISK_PAGE])
 {
     if (memcmp(bytes, uniform_pages[bytes[0]].bytes, DISK_PAGE) == 0)
         return &uniform_pages[bytes[0]];

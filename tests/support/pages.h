@@ -17,8 +17,6 @@ struct pages {
     uint64_t length;    /* bytes, to the end of the furthest write */
 };
 
-/* Pages of one repeated byte are shared, so gigabytes of filler take little memory. */
-struct page *page_new(const uint8_t bytes[DISK_PAGE]);
 /* These three take NULL for a hole. */
 struct page *page_share(struct page *page);
 void page_release(struct page *page);

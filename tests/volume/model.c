@@ -24,7 +24,8 @@ static int remember(struct model *model)
                            &model->past.items[model->past.count - 1].listing);
 }
 
-void model_forget_past(struct model *model)
+/* After a step that is meant to destroy it. */
+static void forget_past(struct model *model)
 {
     while (model->past.count)
         listing_free(&model->past.items[--model->past.count].listing);
@@ -215,7 +216,7 @@ static int forget(struct model *model, const struct step *step)
         if (!path_is_within(item->path, step->path.text))
             TRY(item_compare(item, listing_find(&after, item->path), SAME_INOS));
     }
-    model_forget_past(model);
+    forget_past(model);
     return rewrite_reference(model);
 }
 
@@ -341,7 +342,7 @@ int model_apply(struct model *model)
     EXPECT(usage.changed_inodes == 0);
     TRY(listing_of_tree(rig_tree(&model->rig), &model->base));
     TRY_IN(listing_compare(&model->present, &model->base, SAME_BUT_CTIMES), "the applied volume");
-    model_forget_past(model);
+    forget_past(model);
     TRY(compare_with_reference(model));
     return rig_check(&model->rig);
 }

@@ -49,8 +49,6 @@ int model_diff(struct model *model);
 
 /* The present is what it was at the last check, down to inode numbers and times. */
 int model_expect_no_change(struct model *model);
-/* Drops the record of the past, after a step that is meant to destroy it. */
-void model_forget_past(struct model *model);
 int model_check_handles(const struct model *model);
 void model_close_handles(struct model *model);
 /* After the reference was written anew: handles of files that have a name follow it. */
