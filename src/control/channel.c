@@ -185,7 +185,7 @@ int channel_listen(uint64_t id, int *listener)
     return 0;
 }
 
-static int identify_peer(int channel, struct ucred *peer)
+int channel_peer(int channel, struct ucred *peer)
 {
     if (getsockopt(channel, SOL_SOCKET, SO_PEERCRED, peer, &(socklen_t){sizeof(*peer)}) < 0)
         return fail_errno("cannot tell who is on the control channel");
@@ -216,7 +216,7 @@ int channel_accept(int listener, int *channel, struct ucred *peer)
 
     if (fd < 0)
         return fail_errno("cannot accept a command");
-    TRY(identify_peer(fd, peer));
+    TRY(channel_peer(fd, peer));
     if (!is_us_or_root(peer->uid)) {
         SCOPED_FRAME answer = {0};
         frame_set_result(&answer, refusal());
@@ -237,7 +237,7 @@ int channel_connect(uint64_t id, uid_t owner, int *channel, bool *trusted)
     if (fd < 0 || connect(fd, (struct sockaddr *)&name, length) < 0)
         return fail_errno("cannot reach the mount's daemon, which may be in another network "
                           "namespace");
-    TRY(identify_peer(fd, &peer));
+    TRY(channel_peer(fd, &peer));
     *trusted = is_us_or_root(peer.uid);
     if (!*trusted && (geteuid() != 0 || peer.uid != owner))
         return refusal();

@@ -51,6 +51,8 @@ int frame_result(struct frame *frame);
 /* Both give ECONNRESET once the other end has gone. */
 int channel_send(int channel, const struct frame *frame);
 int channel_receive(int channel, struct frame *frame);
+/* Who is at the other end. Its pid is 0 if it is in a pid namespace that this one cannot see. */
+int channel_peer(int channel, struct ucred *peer);
 /* Whether the other end has stopped sending. */
 bool channel_is_shut(int channel);
 

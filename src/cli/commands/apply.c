@@ -1,3 +1,4 @@
+/* apply: writes a volume's changes into its POSIX base, asking first. */
 #include "base/posix/posix.h"
 #include "src/cli/changes.h"
 #include "src/cli/json.h"

@@ -1,3 +1,4 @@
+/* atomic: runs a program inside a transaction of a mounted volume. */
 #include "common/wait.h"
 #include "delta/history.h"
 #include "src/cli/command.h"

@@ -1,3 +1,4 @@
+/* cat: prints a file of a past version. */
 #include "common/flow.h"
 #include "src/cli/version.h"
 

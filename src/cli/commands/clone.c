@@ -1,3 +1,4 @@
+/* clone: copies one version of a volume to a new one. */
 #include "delta/upkeep.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"

@@ -1,3 +1,4 @@
+/* diff: the changes between two versions, as a list, totals or a patch. */
 #include <inttypes.h>
 
 #include "src/cli/changes.h"

@@ -1,3 +1,4 @@
+/* discard: restores a path, or the whole tree, from the base. */
 #include "freeze/ship/operation.h"
 #include "src/cli/table.h"
 

@@ -1,3 +1,4 @@
+/* export: opens the source, and picks a directory, a tar file or a stream to write. */
 #include <fcntl.h>
 
 #include "base/hashed/hashed.h"

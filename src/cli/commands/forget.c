@@ -1,3 +1,4 @@
+/* forget: erases a path from the history, and names the bases that still hold it. */
 #include "delta/history.h"
 #include "src/cli/json.h"
 

@@ -1,3 +1,4 @@
+/* freeze: publishes a volume, by itself or through a surrogate. */
 #include "freeze/freeze.h"
 #include "src/cli/published.h"
 #include "src/cli/shipping.h"

@@ -1,3 +1,4 @@
+/* fsck: checks a volume file or a mounted volume, or salvages a file. */
 #include "delta/upkeep.h"
 #include "src/cli/findings.h"
 #include "src/cli/setup.h"

@@ -1,3 +1,4 @@
+/* gc: prunes a store, and reports what went and what stayed. */
 #include <inttypes.h>
 
 #include "freeze/store/gc.h"

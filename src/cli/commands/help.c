@@ -1,3 +1,4 @@
+/* help: explains a command or a topic, or prints the manual page. */
 #include "src/cli/help.h"
 #include "src/cli/table.h"
 

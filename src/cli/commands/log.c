@@ -1,3 +1,4 @@
+/* log: lists events, with bursts grouped and inode numbers turned into paths. */
 #include <inttypes.h>
 
 #include "common/clock.h"

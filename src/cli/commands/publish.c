@@ -1,3 +1,4 @@
+/* publish: opens a directory, an archive or a base as a tree, and uploads it. */
 #include "freeze/publish.h"
 #include "base/archive/archive.h"
 #include "base/hashed/address.h"

@@ -1,3 +1,4 @@
+/* refs: lists a store's refs, each with its past roots. */
 #include "freeze/store/refs.h"
 #include "base/hashed/address.h"
 #include "src/cli/json.h"

@@ -1,3 +1,4 @@
+/* revert: restores a path, or the whole tree, from a past version. */
 #include <inttypes.h>
 
 #include "src/cli/json.h"

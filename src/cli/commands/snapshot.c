@@ -1,3 +1,4 @@
+/* snapshot: creates, deletes and lists named versions. */
 #include <inttypes.h>
 
 #include "src/cli/json.h"

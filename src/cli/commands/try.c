@@ -1,3 +1,4 @@
+/* try: makes the volume for a program's overlay, and then decides what becomes of it. */
 #include <fcntl.h>
 
 #include "src/cli/changes.h"

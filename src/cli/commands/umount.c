@@ -1,5 +1,6 @@
 /* umount: unmounts, then waits for the daemon, which goes on to close the volume. */
 #include <poll.h>
+#include <sys/pidfd.h>
 
 #include "src/cli/table.h"
 #include "src/cli/target.h"
@@ -7,7 +8,8 @@
 #include "src/fuse/kernel.h"
 
 enum {
-    OTHER_USERS_MILLIS = 5000 /* how long a copy of the mount in another namespace may linger */
+    LINGER_MILLIS = 5000, /* how long a copy of the mount in another namespace may last */
+    EXIT_MILLIS = 1000
 };
 
 /* Root cannot ask a user's mount, but can ask its volume. */
@@ -52,13 +54,26 @@ static int leave_to_others(struct call *call, const struct kernel_mount *mount, 
         report("the volume is still mounted on %s", shown(other.dir).text);
         return 0;
     }
-    poll(&(struct pollfd){watch, POLLIN}, 1, OTHER_USERS_MILLIS);
+    poll(&(struct pollfd){watch, POLLIN}, 1, LINGER_MILLIS);
     if (!is_still_mounted(daemon, mount->owner))
         return STOP;
     return fail(EBUSY,
                 "%s is unmounted here and all is durable, but another mount namespace still has "
                 "it; the volume is free once that lets go",
                 shown(call->subject).text);
+}
+
+/* A daemon exits a moment after it has freed the volume, and systemd would call it left over. */
+static int await_exit(int watch)
+{
+    struct ucred peer;
+
+    TRY(channel_peer(watch, &peer));
+    SCOPED_FD int process = pidfd_open(peer.pid, 0);
+    TRY(target_await_end(watch));
+    if (process >= 0)
+        poll(&(struct pollfd){process, POLLIN}, 1, EXIT_MILLIS);
+    return 0;
 }
 
 /* A volume that has no daemon, or is still mounted somewhere, leaves nothing to wait for. */
@@ -78,7 +93,7 @@ static int await_closing(const char *volume)
         report("cannot wait for the daemon of %s, which is of another version", shown(volume).text);
     if (rc)
         return rc == -ECONNREFUSED || rc == -ECONNRESET || rc == -EPROTO ? 0 : rc;
-    return mounted ? 0 : target_await_end(watch);
+    return mounted ? 0 : await_exit(watch);
 }
 
 static int run_umount(struct call *call)

@@ -1,3 +1,4 @@
+/* verify: reads a whole base, and prints what is damaged. */
 #include "freeze/store/verify.h"
 #include "src/cli/findings.h"
 #include "src/cli/table.h"
