@@ -5,8 +5,8 @@
 
 #include "base/store/store.h"
 #include "src/cli/client.h"
-#include "src/cli/help.h"
-#include "src/cli/paths.h"
+#include "src/cli/help/help.h"
+#include "src/cli/parse/paths.h"
 #include "src/cli/table.h"
 
 /* A volume must never be opened as descriptor 1 or 2, where a message would be written into it. */

@@ -1,6 +1,7 @@
 /*
  * The framework's own parts. A `client` does for a call what only the user's process can do.
- * terminal.c does it directly; session.c, in a daemon, asks relay.c in the user's process to.
+ * terminal.c does it directly. In a daemon, daemon/session.c asks daemon/relay.c, in the user's
+ * process, to do it.
  */
 #pragma once
 

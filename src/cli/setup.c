@@ -2,8 +2,8 @@
 
 #include <strings.h>
 
-#include "src/cli/paths.h"
-#include "src/cli/units.h"
+#include "src/cli/parse/paths.h"
+#include "src/cli/parse/units.h"
 
 static int parse_history(const char *text, struct history_policy *policy)
 {

@@ -1,6 +1,6 @@
 #include "src/cli/target.h"
 
-#include "src/cli/paths.h"
+#include "src/cli/parse/paths.h"
 #include "src/control/address.h"
 #include "src/fuse/kernel.h"
 

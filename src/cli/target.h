@@ -2,7 +2,7 @@
 #pragma once
 
 #include "delta/volume.h"
-#include "src/cli/remote.h"
+#include "src/cli/daemon/remote.h"
 
 /* A volume file that is either locked by this process, or served by a daemon. */
 struct claim {

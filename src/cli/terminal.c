@@ -6,10 +6,10 @@
 
 #include "common/clock.h"
 #include "common/io.h"
-#include "src/cli/child.h"
 #include "src/cli/client.h"
-#include "src/cli/paths.h"
-#include "src/cli/units.h"
+#include "src/cli/parse/paths.h"
+#include "src/cli/parse/units.h"
+#include "src/cli/process/child.h"
 
 enum {
     FIRST_DRAW_MILLIS = 300,

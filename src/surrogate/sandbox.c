@@ -19,8 +19,8 @@
 #include "common/flow.h"
 #include "common/io.h"
 #include "common/wait.h"
-#include "src/cli/namespace.h"
-#include "src/cli/units.h"
+#include "src/cli/parse/units.h"
+#include "src/cli/process/namespace.h"
 
 enum {
     STATUS_SIGNALLED = 128,

@@ -1,7 +1,7 @@
 /* apply: writes a volume's changes into its POSIX base, asking first. */
 #include "base/posix/posix.h"
-#include "src/cli/changes.h"
-#include "src/cli/json.h"
+#include "src/cli/output/changes.h"
+#include "src/cli/output/json.h"
 
 static int ask_about_snapshots(struct call *call, struct apply_result *result)
 {

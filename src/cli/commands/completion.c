@@ -1,5 +1,5 @@
 /* Completion scripts, made from the table of commands. */
-#include "src/cli/help.h"
+#include "src/cli/help/help.h"
 #include "src/cli/table.h"
 
 static void print_topics(const char *before, FILE *out)

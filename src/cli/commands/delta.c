@@ -1,7 +1,7 @@
 /* Writes one file's change as VCDIFF. */
 #include "freeze/vcdiff/vcdiff.h"
+#include "src/cli/parse/version.h"
 #include "src/cli/table.h"
-#include "src/cli/version.h"
 
 /* Leaves `file` all zeroes if the version lacks the path. */
 static int find_file(struct call *call, struct view *view, const char *option,

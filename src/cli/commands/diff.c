@@ -1,9 +1,9 @@
 /* diff: the changes between two versions, as a list, totals or a patch. */
 #include <inttypes.h>
 
-#include "src/cli/changes.h"
-#include "src/cli/json.h"
-#include "src/cli/version.h"
+#include "src/cli/output/changes.h"
+#include "src/cli/output/json.h"
+#include "src/cli/parse/version.h"
 
 struct totals {
     uint64_t added;

@@ -1,6 +1,6 @@
 /* forget: erases a path from the history, and names the bases that still hold it. */
 #include "delta/history.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 static int note_base(void *bases, const char *address)
 {

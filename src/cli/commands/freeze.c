@@ -1,7 +1,7 @@
 /* freeze: publishes a volume, by itself or through a surrogate. */
 #include "freeze/freeze.h"
-#include "src/cli/published.h"
-#include "src/cli/shipping.h"
+#include "src/cli/output/published.h"
+#include "src/cli/output/shipping.h"
 #include "src/cli/table.h"
 
 static int print_shipped(struct call *call, const struct publish_result *result,

@@ -1,6 +1,6 @@
 /* fsck: checks a volume file or a mounted volume, or salvages a file. */
 #include "delta/upkeep.h"
-#include "src/cli/findings.h"
+#include "src/cli/output/findings.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"
 

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "freeze/store/gc.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/table.h"
 
 enum {

@@ -1,5 +1,5 @@
 /* help: explains a command or a topic, or prints the manual page. */
-#include "src/cli/help.h"
+#include "src/cli/help/help.h"
 #include "src/cli/table.h"
 
 static int explain(struct call *call, const char *name)

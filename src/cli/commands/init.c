@@ -1,5 +1,5 @@
 /* init and config: making a volume, and changing its settings. */
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"
 

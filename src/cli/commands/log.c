@@ -5,7 +5,7 @@
 #include "common/map.h"
 #include "common/wait.h"
 #include "delta/history.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 #define BURST_GAP (2 * NANOS_PER_SECOND)
 

@@ -1,6 +1,6 @@
 /* prefetch, pin and unpin. */
 #include "delta/upkeep.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/table.h"
 
 static int about_subject(const struct call *call, int rc)

@@ -3,8 +3,8 @@
 #include "base/archive/archive.h"
 #include "base/hashed/address.h"
 #include "base/store/store.h"
-#include "src/cli/paths.h"
-#include "src/cli/published.h"
+#include "src/cli/output/published.h"
+#include "src/cli/parse/paths.h"
 #include "src/cli/table.h"
 
 static int open_source(struct call *call, const char *name, struct tree **source)

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "freeze/stream/stream.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/table.h"
 
 static int receive_on_volume(struct call *call)

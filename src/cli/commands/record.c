@@ -4,7 +4,7 @@
 
 #include "common/io.h"
 #include "freeze/ship/operation.h"
-#include "src/cli/paths.h"
+#include "src/cli/parse/paths.h"
 #include "src/cli/table.h"
 #include "src/fuse/mount.h"
 

@@ -1,7 +1,7 @@
 /* refs: lists a store's refs, each with its past roots. */
 #include "freeze/store/refs.h"
 #include "base/hashed/address.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/table.h"
 
 struct ref_listing {

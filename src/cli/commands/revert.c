@@ -1,8 +1,8 @@
 /* revert: restores a path, or the whole tree, from a past version. */
 #include <inttypes.h>
 
-#include "src/cli/json.h"
-#include "src/cli/version.h"
+#include "src/cli/output/json.h"
+#include "src/cli/parse/version.h"
 
 static bool is_missing(struct tree *tree, const char *path)
 {

@@ -2,8 +2,8 @@
 #include <inttypes.h>
 
 #include "freeze/stream/stream.h"
+#include "src/cli/parse/version.h"
 #include "src/cli/table.h"
-#include "src/cli/version.h"
 
 static int send_on_volume(struct call *call)
 {

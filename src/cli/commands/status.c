@@ -3,7 +3,7 @@
 
 #include "delta/upkeep.h"
 #include "freeze/ship/operation.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/setup.h"
 #include "src/cli/table.h"
 #include "src/fuse/mount.h"

@@ -1,9 +1,9 @@
 /* try: makes the volume for a program's overlay, and then decides what becomes of it. */
 #include <fcntl.h>
 
-#include "src/cli/changes.h"
-#include "src/cli/overlay.h"
-#include "src/cli/paths.h"
+#include "src/cli/output/changes.h"
+#include "src/cli/parse/paths.h"
+#include "src/cli/process/overlay.h"
 #include "src/cli/setup.h"
 
 struct trial {

@@ -1,6 +1,6 @@
 /* clean and dump. */
 #include "delta/upkeep.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 #include "src/cli/table.h"
 
 static int clean(struct call *call)

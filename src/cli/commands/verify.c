@@ -1,6 +1,6 @@
 /* verify: reads a whole base, and prints what is damaged. */
 #include "freeze/store/verify.h"
-#include "src/cli/findings.h"
+#include "src/cli/output/findings.h"
 #include "src/cli/table.h"
 
 static int run_verify(struct call *call)

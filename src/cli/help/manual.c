@@ -1,5 +1,5 @@
 /* The manual page. The build makes it from the same definitions as --help, so the two agree. */
-#include "src/cli/help.h"
+#include "src/cli/help/help.h"
 #include "src/cli/table.h"
 
 /* Prints text as roff, with `separator` in place of each newline. */

@@ -1,4 +1,4 @@
-#include "src/cli/published.h"
+#include "src/cli/output/published.h"
 
 json_t *json_published(const struct publish_result *result)
 {

@@ -4,8 +4,8 @@
 #include <sys/stat.h>
 
 #include "common/clock.h"
-#include "src/cli/paths.h"
-#include "src/cli/remote.h"
+#include "src/cli/daemon/remote.h"
+#include "src/cli/parse/paths.h"
 #include "src/cli/table.h"
 #include "src/fuse/mount.h"
 

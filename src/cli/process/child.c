@@ -1,4 +1,4 @@
-#include "src/cli/child.h"
+#include "src/cli/process/child.h"
 
 #include <fcntl.h>
 #include <signal.h>

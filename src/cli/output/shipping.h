@@ -2,7 +2,7 @@
 #pragma once
 
 #include "freeze/ship/ship.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 struct shipping {
     struct ship_report report;

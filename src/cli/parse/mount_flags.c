@@ -1,4 +1,4 @@
-#include "src/cli/mount_flags.h"
+#include "src/cli/parse/mount_flags.h"
 
 #include "src/cli/table.h"
 

@@ -1,4 +1,4 @@
-#include "src/cli/changes.h"
+#include "src/cli/output/changes.h"
 
 int comparison_open(struct volume *volume, uint64_t from, uint64_t to,
                     struct comparison *comparison)

@@ -1,4 +1,4 @@
-#include "src/cli/shipping.h"
+#include "src/cli/output/shipping.h"
 
 #include <inttypes.h>
 

@@ -1,10 +1,10 @@
-#include "src/cli/version.h"
+#include "src/cli/parse/version.h"
 
 #include <inttypes.h>
 
 #include "common/clock.h"
-#include "src/cli/moment.h"
-#include "src/cli/units.h"
+#include "src/cli/parse/moment.h"
+#include "src/cli/parse/units.h"
 
 static bool is_number(const char *text)
 {

@@ -1,11 +1,11 @@
-#include "src/cli/moment.h"
+#include "src/cli/parse/moment.h"
 
 #include <ctype.h>
 #include <stdio.h>
 #include <strings.h>
 
 #include "common/clock.h"
-#include "src/cli/units.h"
+#include "src/cli/parse/units.h"
 
 enum {
     HOUR = 3600,

@@ -1,5 +1,5 @@
 /* The parts of the help and the manual that belong to no single command. */
-#include "src/cli/help.h"
+#include "src/cli/help/help.h"
 
 const char help_tagline[] = "mount a large read-only tree as a writable filesystem";
 

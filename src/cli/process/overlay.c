@@ -1,4 +1,4 @@
-#include "src/cli/overlay.h"
+#include "src/cli/process/overlay.h"
 
 #include <sched.h>
 #include <signal.h>
@@ -11,11 +11,11 @@
 #include "common/io.h"
 #include "common/text.h"
 #include "common/wait.h"
-#include "src/cli/changes.h"
-#include "src/cli/child.h"
-#include "src/cli/namespace.h"
-#include "src/cli/paths.h"
-#include "src/cli/service.h"
+#include "src/cli/daemon/service.h"
+#include "src/cli/output/changes.h"
+#include "src/cli/parse/paths.h"
+#include "src/cli/process/child.h"
+#include "src/cli/process/namespace.h"
 #include "src/cli/target.h"
 
 /* In memory that the processes share. Each part starts as the failure of its writer's death. */

@@ -1,12 +1,12 @@
-#include "src/cli/service.h"
+#include "src/cli/daemon/service.h"
 
 #include <stdatomic.h>
 #include <sys/queue.h>
 
 #include "common/clock.h"
 #include "common/thread.h"
-#include "src/cli/remote.h"
-#include "src/cli/version.h"
+#include "src/cli/daemon/remote.h"
+#include "src/cli/parse/version.h"
 #include "src/control/listener.h"
 
 struct running_call {

@@ -1,4 +1,4 @@
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 #include "common/clock.h"
 

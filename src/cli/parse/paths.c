@@ -1,4 +1,4 @@
-#include "src/cli/paths.h"
+#include "src/cli/parse/paths.h"
 
 #include <stdio.h>
 #include <sys/stat.h>

@@ -1,4 +1,4 @@
-#include "src/cli/daemon.h"
+#include "src/cli/daemon/daemon.h"
 
 #include <fcntl.h>
 #include <poll.h>

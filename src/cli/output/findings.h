@@ -1,7 +1,7 @@
 /* The problems that a check finds, as lines or as JSON. */
 #pragma once
 
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 struct findings {
     struct call *call;

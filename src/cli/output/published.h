@@ -2,7 +2,7 @@
 #pragma once
 
 #include "freeze/publish.h"
-#include "src/cli/json.h"
+#include "src/cli/output/json.h"
 
 /* clang-format off */
 #define OPTION_MESSAGE {"message", "MESSAGE", "a note to keep with the base", 'm'}

@@ -1,4 +1,4 @@
-#include "src/cli/help.h"
+#include "src/cli/help/help.h"
 
 #include "src/cli/table.h"
 

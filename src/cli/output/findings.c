@@ -1,4 +1,4 @@
-#include "src/cli/findings.h"
+#include "src/cli/output/findings.h"
 
 void findings_free(struct findings *findings)
 {

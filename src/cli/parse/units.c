@@ -1,4 +1,4 @@
-#include "src/cli/units.h"
+#include "src/cli/parse/units.h"
 
 #include <ctype.h>
 #include <inttypes.h>

@@ -4,8 +4,8 @@
 #include <sys/stat.h>
 
 #include "common/io.h"
-#include "src/cli/paths.h"
-#include "src/cli/remote.h"
+#include "src/cli/daemon/remote.h"
+#include "src/cli/parse/paths.h"
 
 enum {
     PIPE_SIZE = 256 * 1024
