@@ -49,7 +49,8 @@ def test_the_layers_refuse(work, name, header, complaint):
 
 def test_the_tally_counts_what_failed_without_a_name(work):
     def tally(status, ci="false"):
-        return run(ROOT / "tools/tally", work, env={"CI": ci}, status=status).stdout.splitlines()[-1]
+        result = run(ROOT / "tools/tally", work, env={"CI": ci}, status=status)
+        return result.stdout.splitlines()[-1]
 
     assert tally(1) == "0 passed, 1 failed"
     (work / "a.status").write_text("0\n")
