@@ -57,7 +57,8 @@ struct tree_ops {
     int (*getattr)(struct tree *tree, uint64_t ino, struct attr *attr);
     /* ENOENT if the name is absent. */
     int (*lookup)(struct tree *tree, uint64_t dir, const char *name, struct attr *attr);
-    /* The entries whose cookie is above `after`, ordered by cookie and then name. No dot entries.
+    /*
+     * The entries whose cookie is above `after`, ordered by cookie and then name. No dot entries.
      */
     int (*readdir)(struct tree *tree, uint64_t dir, uint64_t after, entry_fn *visit, void *context);
     /* Fills all of `out`. Holes, and bytes past the end of the file, are zeroes. */

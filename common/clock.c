@@ -13,9 +13,14 @@ int64_t clock_wall(void)
     return clock_read(CLOCK_REALTIME);
 }
 
+int64_t clock_nanos(void)
+{
+    return clock_read(CLOCK_MONOTONIC);
+}
+
 uint64_t clock_millis(void)
 {
-    return (uint64_t)clock_read(CLOCK_MONOTONIC) / 1000000;
+    return (uint64_t)clock_nanos() / 1000000;
 }
 
 struct timespec time_from_nanos(int64_t nanos)
@@ -31,8 +36,7 @@ struct timespec time_from_nanos(int64_t nanos)
 
 void clock_wait(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t millis)
 {
-    struct timespec until =
-        time_from_nanos(clock_read(CLOCK_MONOTONIC) + (int64_t)millis * 1000000);
+    struct timespec until = time_from_nanos(clock_nanos() + (int64_t)millis * 1000000);
 
     pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &until);
 }

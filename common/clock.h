@@ -10,6 +10,8 @@
 
 /* Nanoseconds since 1970. */
 int64_t clock_wall(void);
+/* Both are monotonic. */
+int64_t clock_nanos(void);
 uint64_t clock_millis(void);
 struct timespec time_from_nanos(int64_t nanos);
 /* Waits on `cond` for at most `millis`, by the monotonic clock. */

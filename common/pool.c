@@ -1,11 +1,10 @@
 #include "common/pool.h"
 
 #include <sched.h>
-#include <signal.h>
 #include <stdatomic.h>
-#include <string.h>
 
 #include "common/clock.h"
+#include "common/thread.h"
 #include "common/wait.h"
 
 struct progress {
@@ -109,17 +108,13 @@ static void *work(void *argument)
     return NULL;
 }
 
-/* One more thread is only needed if there is none. */
+/* Failing matters only if there is no thread at all. */
 static int start_thread(struct pool *pool)
 {
-    sigset_t all, before;
+    int rc = thread_start("pool", work, pool, &pool->threads[pool->started]);
 
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    int code = pthread_create(&pool->threads[pool->started], NULL, work, pool);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    pool->started += code == 0;
-    return pool->started ? 0 : fail(ENOMEM, "cannot start a thread: %s", strerror(code));
+    pool->started += rc == 0;
+    return pool->started ? 0 : rc;
 }
 
 int pool_submit(struct pool *pool, struct job *job)

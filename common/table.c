@@ -22,6 +22,15 @@ void table_free(struct table *table)
     *table = (struct table){0};
 }
 
+void table_free_with_values(struct table *table)
+{
+    const struct table_cell *cell;
+
+    TABLE_EACH (cell, table)
+        free(table_cell_pointer(cell));
+    table_free(table);
+}
+
 uint64_t *table_find(const struct table *table, uint64_t key)
 {
     struct table_cell *cell = table->count ? probe(table, key) : NULL;

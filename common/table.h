@@ -17,6 +17,8 @@ struct table {
 #define SCOPED_TABLE SCOPED(table_free) struct table
 
 void table_free(struct table *table);
+/* For a table whose values point at memory from malloc(). */
+void table_free_with_values(struct table *table);
 /* The key's value in place, valid until the next put or remove; NULL if absent. */
 uint64_t *table_find(const struct table *table, uint64_t key);
 int table_put(struct table *table, uint64_t key, uint64_t value);

@@ -1,4 +1,4 @@
-/* Starting a long-lived thread, and getting it out of a system call. */
+/* Starting a thread, and getting it out of a system call. */
 #pragma once
 
 #include <pthread.h>

@@ -205,7 +205,8 @@ int volume_open_damaged(struct device *device, const struct access *access,
     return 0;
 }
 
-/* Once the log is synced nothing can be lost, and a checkpoint only saves the next open some work.
+/*
+ * Once the log is synced nothing can be lost, and a checkpoint only saves the next open some work.
  */
 static int finish_writing(struct volume *volume)
 {

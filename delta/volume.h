@@ -43,7 +43,8 @@ struct volume_options {
      * which 0 selects. Fewer make recovery shorter and checkpoints more frequent.
      */
     uint32_t checkpoint_segments;
-    /* Optional, with `background`: left by resolving the base that the volume was just made over.
+    /*
+     * Optional, with `background`: left by resolving the base that the volume was just made over.
      */
     struct head_start *head_start;
     /* Optional: sees the volume before anything is written to it, and may refuse to open it. */
@@ -141,7 +142,8 @@ int volume_rmdir(struct volume *volume, const struct caller *caller, uint64_t di
 /* `flags` is 0, RENAME_NOREPLACE or RENAME_EXCHANGE. */
 int volume_rename(struct volume *volume, const struct caller *caller, uint64_t from_dir,
                   const char *from_name, uint64_t to_dir, const char *to_name, unsigned flags);
-/* Takes the `fields` of `values`. A change of size sets the modification time unless it is given.
+/*
+ * Takes the `fields` of `values`. A change of size sets the modification time unless it is given.
  */
 int volume_setattr(struct volume *volume, const struct caller *caller, uint64_t ino,
                    const struct attr *values, unsigned fields, struct attr *attr);

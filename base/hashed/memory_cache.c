@@ -133,10 +133,7 @@ void memory_cache_destroy(struct cache *cache)
 {
     struct memory_cache *memory = memory_of(cache);
 
-    for (size_t i = 0; i < memory->items.capacity; i++)
-        if (memory->items.cells[i].key)
-            free(table_cell_pointer(&memory->items.cells[i]));
-    table_free(&memory->items);
+    table_free_with_values(&memory->items);
     pthread_mutex_destroy(&memory->lock);
     free(memory);
 }

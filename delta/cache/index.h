@@ -1,4 +1,5 @@
-/* What the cache holds and where: shared by cache.c, which fills it, and index.c, which keeps it.
+/*
+ * What the cache holds and where: shared by cache.c, which fills it, and index.c, which keeps it.
  */
 #pragma once
 

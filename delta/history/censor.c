@@ -1,4 +1,5 @@
-/* Each event is applied to the true state, which says what to leave out, and then to the new one.
+/*
+ * Each event is applied to the true state, which says what to leave out, and then to the new one.
  */
 #include "delta/history/censor.h"
 

@@ -201,7 +201,8 @@ static int see_event(void *context, const struct event *event)
 {
     struct finder *finder = context;
     enum event_kind kind = finder->kind = event->info.kind;
-    /* A batch ends before a file is begun anew if it can, since ending one elsewhere loses a match.
+    /*
+     * A batch ends before a file is begun anew if it can, since ending one elsewhere loses a match.
      */
     uint64_t slack = kind == EVENT_TRUNCATE || kind == EVENT_CREATE ? 1 : 8;
 

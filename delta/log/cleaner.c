@@ -6,7 +6,8 @@
 #include "delta/log/mark.h"
 #include "delta/log/slots.h"
 
-/* Writers wait during a pass, so it moves only so much, or enough to outweigh rewriting the table.
+/*
+ * Writers wait during a pass, so it moves only so much, or enough to outweigh rewriting the table.
  */
 enum {
     MOVED_SLOTS_MAX = 256,

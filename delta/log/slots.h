@@ -33,7 +33,8 @@ void slots_withhold(struct log *log);
 uint32_t slots_restart(const struct log *log);
 /* Frees the retired slots, once a checkpoint is durable. */
 void slots_recycle(struct log *log);
-/* Gives the host all free slots of a growing file but the next `keep`, which it tries to reserve.
+/*
+ * Gives the host all free slots of a growing file but the next `keep`, which it tries to reserve.
  */
 void slots_settle(struct log *log, uint32_t keep);
 /* After a crash any free slot of a growing file may occupy space. */

@@ -1,4 +1,5 @@
-/* A copy keeps the addresses of its data, so its summaries, events and aliases need no rewriting.
+/*
+ * A copy keeps the addresses of its data, so its summaries, events and aliases need no rewriting.
  */
 #include "delta/upkeep/copy.h"
 

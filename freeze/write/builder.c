@@ -85,7 +85,8 @@ static int leave_old(struct level *level)
     return 0;
 }
 
-/* Moves to the old node where `key` belongs. A new node spans old ones only if they are adjacent.
+/*
+ * Moves to the old node where `key` belongs. A new node spans old ones only if they are adjacent.
  */
 static int enter_old(struct level *level, struct span key)
 {

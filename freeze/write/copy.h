@@ -18,6 +18,7 @@ struct copy {
 
 /* Link counts come from the names that are copied. An error from the source names the path. */
 int copy_tree(struct copy *copy);
-/* Goes on without `previous` if `rc` says that it is unreadable, so a damaged base can be replaced.
+/*
+ * Goes on without `previous` if `rc` says that it is unreadable, so a damaged base can be replaced.
  */
 int copy_drop_previous(struct copy *copy, int rc);

@@ -10,8 +10,6 @@ struct spool {
     int fd;
 };
 
-#define SCOPED_SPOOL SCOPED(spool_free) struct spool
-
 void spool_free(struct spool *spool);
 uint64_t spool_size(const struct spool *spool);
 int spool_append(struct spool *spool, const void *data, size_t size);

@@ -1,4 +1,5 @@
-/* The references lie in a spool. Memory holds a hash table of 8 bytes a cell that points into it.
+/*
+ * The references lie in a spool. Memory holds a hash table of 8 bytes a cell that points into it.
  */
 #include "freeze/write/stock.h"
 

@@ -69,11 +69,6 @@ static int search_table(const char *dir, dev_t device, struct kernel_mount *moun
     return found ? 0 : fail_plain(ENOENT);
 }
 
-int kernel_find_mount(const char *dir, struct kernel_mount *mount)
-{
-    return search_table(dir, 0, mount);
-}
-
 int kernel_find_device(dev_t device, struct kernel_mount *mount)
 {
     return search_table(NULL, device, mount);
@@ -107,7 +102,7 @@ int kernel_reach_mount(const char *path, struct kernel_mount *mount, const char 
             break;
         *rest += length + strspn(*rest + length, "/");
         bool usable = access(dir, F_OK) == 0 && !kernel_mount_is_stale(dir);
-        if ((!usable || !**rest) && kernel_find_mount(dir, mount) == 0)
+        if ((!usable || !**rest) && search_table(dir, 0, mount) == 0)
             return 0;
     }
     return fail(ENOENT, "%s is not a DeltaFS mount point", shown(path).text);

@@ -14,8 +14,6 @@ struct kernel_mount {
     uid_t owner;
 };
 
-/* The mount on top at an absolute path with no symlinks. ENOENT unless it is DeltaFS's. */
-int kernel_find_mount(const char *dir, struct kernel_mount *mount);
 /* Any place where the filesystem with this st_dev is mounted. */
 int kernel_find_device(dev_t device, struct kernel_mount *mount);
 /*
@@ -31,7 +29,8 @@ int kernel_clear_stale(const char *dir);
 int kernel_check_fuse(void);
 /* What to try after fusermount3 has failed to mount. */
 const char *kernel_mount_advice(void);
-/* Raises the read-ahead of a mount that has been initialised. Only root can; others keep 128 KiB.
+/*
+ * Raises the read-ahead of a mount that has been initialised. Only root can; others keep 128 KiB.
  */
 void kernel_set_read_ahead(dev_t device, uint64_t bytes);
 /* With `lazy`, a busy mount is detached too. Without privileges this runs fusermount3. */

@@ -160,14 +160,6 @@ static void note_interrupt(struct loop *loop, const struct request_facts *facts)
     protocol_defer_interrupt(loop->device, facts);
 }
 
-static int64_t monotonic_nanos(void)
-{
-    struct timespec now;
-
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * NANOS_PER_SECOND + now.tv_nsec;
-}
-
 static void end_loop(struct loop *loop)
 {
     LOCKED(&loop->lock);
@@ -187,8 +179,8 @@ static void poll_briefly(struct loop *loop)
         loop->polls_to_skip -= loop->polls_to_skip > 0;
         return;
     }
-    int64_t until = monotonic_nanos() + POLL_NANOS;
-    for (bool waited = false; monotonic_nanos() < until; waited = true) {
+    int64_t until = clock_nanos() + POLL_NANOS;
+    for (bool waited = false; clock_nanos() < until; waited = true) {
         if (poll(&(struct pollfd){loop->device, POLLIN}, 1, 0) != 0) {
             loop->poll_misses /= waited ? 2 : 1;
             return;

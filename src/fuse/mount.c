@@ -25,6 +25,9 @@ static void keep_message(UNUSED enum fuse_log_level level, const char *format, v
 
 static void on_init(UNUSED void *context, struct fuse_conn_info *connection)
 {
+    /* Without this the kernel passes on_open()'s ENOSYS to the program. */
+    if (!(connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT))
+        report("this kernel cannot open the mount's directories: DeltaFS needs Linux 5.1 or later");
     /* Locks stay with the kernel. Its writeback cache would hide who wrote what, and when. */
     /* Not ASYNC_DIO: with it no signal, even SIGKILL, ends an O_DIRECT read that waits. */
     connection->want =

@@ -81,9 +81,11 @@ static void drop_if_unused(struct past_root *root)
 
 static void close_views_idle_since(struct past *past, uint64_t time)
 {
-    for (size_t i = 0; i < past->roots.capacity; i++) {
-        struct past_root *root = table_cell_pointer(&past->roots.cells[i]);
-        if (past->roots.cells[i].key && !root->users && root->last_used <= time)
+    const struct table_cell *cell;
+
+    TABLE_EACH (cell, &past->roots) {
+        struct past_root *root = table_cell_pointer(cell);
+        if (!root->users && root->last_used <= time)
             close_view(root);
     }
 }
@@ -283,10 +285,9 @@ int past_ids(struct past *past, ino_fn *visit, void *context)
     TRY(ARRAY_PUSH(&ids, id_in(&past->index_root, INDEX_SNAPSHOTS)));
     {
         LOCKED(&past->lock);
-        for (size_t i = 0; i < past->inodes.capacity; i++) {
-            if (past->inodes.cells[i].key)
-                TRY(ARRAY_PUSH(&ids, past->inodes.cells[i].key));
-        }
+        const struct table_cell *cell;
+        TABLE_EACH (cell, &past->inodes)
+            TRY(ARRAY_PUSH(&ids, cell->key));
     }
     for (size_t i = 0; i < ids.count; i++)
         TRY(visit(context, ids.items[i]));
@@ -310,15 +311,6 @@ int past_create(struct volume *volume, const struct mount_options *options, stru
     return 0;
 }
 
-static void free_values(struct table *table)
-{
-    for (size_t i = 0; i < table->capacity; i++) {
-        if (table->cells[i].key)
-            free(table_cell_pointer(&table->cells[i]));
-    }
-    table_free(table);
-}
-
 void past_destroy(struct past *past)
 {
     {
@@ -328,7 +320,7 @@ void past_destroy(struct past *past)
     }
     pthread_join(past->closer, NULL);
     past_close_views(past);
-    free_values(&past->inodes);
-    free_values(&past->roots);
+    table_free_with_values(&past->inodes);
+    table_free_with_values(&past->roots);
     free(past);
 }

@@ -21,7 +21,7 @@ void recorder_free(struct recorder *recorder)
 static void forget_known(struct recorder *recorder)
 {
     table_free(&recorder->known);
-    recorder->known = (struct table){0};
+
     recorder->known_since = clock_millis();
 }
 

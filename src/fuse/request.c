@@ -36,7 +36,8 @@ static bool may_log(struct mount *mount)
     return ++mount->log_count <= LOGS_PER_SECOND;
 }
 
-/* Other codes must not escape: ENOSYS would switch the operation off, ENOTCONN mean a dead daemon.
+/*
+ * Other codes must not escape: ENOSYS would switch the operation off, ENOTCONN mean a dead daemon.
  */
 static int code_for_kernel(struct mount *mount, int rc)
 {

@@ -1,5 +1,8 @@
 /* Requests that change the tree, and fsync. Each is one call to the volume. */
+#include <stdio.h>
+
 #include "common/wait.h"
+#include "delta/ops/acl.h"
 #include "src/fuse/request.h"
 
 /* The reply to a copy counts in 32 bits. */
@@ -103,18 +106,38 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
     request_reply(req, rc ? rc : volume_rmdir(change.volume, &change.caller, dir, name));
 }
 
+/*
+ * The kernel keeps a moved directory's listing, with its old "..". No request holds a listing's
+ * pages, so they can be dropped before the reply.
+ */
+static void relist_if_directory(struct mount *mount, uint64_t dir, const char *name)
+{
+    struct attr attr;
+
+    if (tree_lookup(mount->tree, dir, name, &attr) == 0 && S_ISDIR(attr.mode))
+        caches_drop_inode(mount, attr.ino);
+}
+
+static int move(fuse_req_t req, uint64_t from_dir, const char *from_name, uint64_t to_dir,
+                const char *to_name, unsigned flags)
+{
+    struct change change;
+
+    TRY(begin_entry(req, from_dir, from_name, &change));
+    TRY(begin_entry(req, to_dir, to_name, &change));
+    TRY(volume_rename(change.volume, &change.caller, from_dir, from_name, to_dir, to_name, flags));
+    if (from_dir == to_dir)
+        return 0;
+    relist_if_directory(change.mount, to_dir, to_name);
+    if (flags & RENAME_EXCHANGE)
+        relist_if_directory(change.mount, from_dir, from_name);
+    return 0;
+}
+
 static void on_rename(fuse_req_t req, fuse_ino_t from_dir, const char *from_name, fuse_ino_t to_dir,
                       const char *to_name, unsigned flags)
 {
-    struct change change;
-    int rc = begin_entry(req, from_dir, from_name, &change);
-
-    if (rc == 0)
-        rc = begin_entry(req, to_dir, to_name, &change);
-    if (rc == 0)
-        rc = volume_rename(change.volume, &change.caller, from_dir, from_name, to_dir, to_name,
-                           flags);
-    request_reply(req, rc);
+    request_reply(req, move(req, from_dir, from_name, to_dir, to_name, flags));
 }
 
 static unsigned fields_of(int wanted)
@@ -149,8 +172,7 @@ static int set_attributes(fuse_req_t req, uint64_t id, const struct stat *status
     TRY(begin(req, id, &change));
     change.caller.clear_setid = wanted & FUSE_SET_ATTR_KILL_SUID;
     if (!fields) {
-        /* chown(-1, -1), which anyone may call. For the owner it clears setuid as any chown does.
-         */
+        /* Anyone may call chown(-1, -1). For the owner it clears setuid as any chown does. */
         TRY(tree_getattr(change.mount->tree, id, &values));
         if (!S_ISDIR(values.mode) && (change.caller.uid == values.uid || change.caller.uid == 0)) {
             fields = ATTR_UID;
@@ -171,8 +193,7 @@ static void on_setattr(fuse_req_t req, fuse_ino_t id, struct stat *status, int w
 
 static bool names_acl(const char *name)
 {
-    return strcmp(name, "system.posix_acl_access") == 0 ||
-           strcmp(name, "system.posix_acl_default") == 0;
+    return strcmp(name, ACL_ACCESS_XATTR) == 0 || strcmp(name, ACL_DEFAULT_XATTR) == 0;
 }
 
 /* The kernel checks no permission for system.* names other than those of ACLs. */

@@ -7,6 +7,7 @@ import mmap
 import os
 import shutil
 import stat
+import struct
 import threading
 
 import pytest
@@ -102,6 +103,28 @@ def test_rename_flags(mount):
     mount.remount()
     assert (mount / "dir").read_text() == "hello\n"
     assert (mount / "hello.txt/a.txt").samefile(mount / "moved")
+
+
+def listed_parent(directory):
+    """The inode number of "..", as the listing of an empty directory has it."""
+    fd = os.open(directory, os.O_RDONLY)
+    records = ctypes.create_string_buffer(4096)
+    while ctypes.CDLL(None).getdents64(fd, records, len(records)) > 0:
+        (second,) = struct.unpack_from("H", records, 16)
+        ino, _, _, _, name = struct.unpack_from("QqHB3s", records, second)
+        assert name == b"..\0"
+    os.close(fd)
+    return ino
+
+
+def test_a_moved_directory_lists_its_new_parent(mount):
+    for path in "a/moved", "a/one", "b/other":
+        (mount / path).mkdir(parents=True)
+        assert listed_parent(mount / path) == (mount / path).parent.stat().st_ino
+    os.rename(mount / "a/moved", mount / "b/moved")
+    renameat2(mount / "a/one", mount / "b/other", RENAME_EXCHANGE)
+    for path in "b/moved", "a/one", "b/other":
+        assert listed_parent(mount / path) == (mount / path).parent.stat().st_ino
 
 
 def test_holes(mount):

@@ -9,7 +9,8 @@ enum {
     SAMPLE_DATA_SIZE = 300000
 };
 
-/* Holds "data" of SAMPLE_DATA_SIZE random bytes, "dir/text", "link" and "gone", with fixed times.
+/*
+ * Holds "data" of SAMPLE_DATA_SIZE random bytes, "dir/text", "link" and "gone", with fixed times.
  */
 struct path sample_directory(const struct path *scratch, const char *name);
 /* Publishes such a directory to a store in `scratch`, and gives the store's URL. */

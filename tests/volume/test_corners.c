@@ -55,7 +55,8 @@ static void let_go_once(struct waiter *waiter)
         volume_let_go(closer->volume, ino, 1);
 }
 
-/* A kernel forgets a deleted file when it likes. The waiter does so while the rollback is drafted.
+/*
+ * A kernel forgets a deleted file when it likes. The waiter does so while the rollback is drafted.
  */
 static void a_file_that_is_let_go_during_its_rollback_comes_back_whole(UNUSED void **state)
 {

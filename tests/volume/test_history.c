@@ -1,4 +1,5 @@
-/* What the model test cannot see of history: what it costs, where it ends, and what forget leaves.
+/*
+ * What the model test cannot see of history: what it costs, where it ends, and what forget leaves.
  */
 #include "tests/unit/unit.h"
 

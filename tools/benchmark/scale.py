@@ -17,7 +17,7 @@ Figures = dict[str, float]
 
 def daemon_of(mount: Path) -> int:
     """Unlike asking `deltafs status`, this costs the daemon nothing."""
-    return int(run("pgrep", "--newest", "--full", f"deltafs mount .* {re.escape(str(mount))}"))
+    return int(run("pgrep", "--newest", "--full", f" mount .* {re.escape(str(mount))}"))
 
 
 def daemon_status(mount: Path, field: str) -> int:

@@ -85,8 +85,9 @@ static int parse_index(const struct pack_id *id, struct span plain, struct pack_
     return read_finish(&in, "pack index");
 }
 
-int pack_index_decode(const struct keys *keys, const struct pack_id *id, struct span tail,
-                      struct pack_index *index)
+/* Takes the index from the end of a pack, and checks it against the id. */
+static int pack_index_decode(const struct keys *keys, const struct pack_id *id, struct span tail,
+                             struct pack_index *index)
 {
     SCOPED_BUF unsealed = {0};
     size_t size = trailer_size(tail);

@@ -30,10 +30,7 @@ bool pack_key_parse(const char *key, struct pack_id *id);
 /* Appends the index to the objects in `pack`. It uses each one's hash, size and stored size. */
 int pack_seal(const struct keys *keys, const struct object_ref *objects, size_t count,
               struct buf *pack, struct pack_id *id);
-/* Takes the index from the end of a pack, and checks it against the id. */
-int pack_index_decode(const struct keys *keys, const struct pack_id *id, struct span tail,
-                      struct pack_index *index);
-/* The same from a store, in one request for most packs. EBADMSG if the index is damaged. */
+/* Gets the index, in one request for most packs. EBADMSG unless it matches the id. */
 int pack_index_fetch(struct store *store, const struct keys *keys, const struct pack_id *id,
                      uint64_t pack_size, struct pack_index *index);
 /* Checks every byte of a whole pack, and every object's hash. */

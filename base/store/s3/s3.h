@@ -1,4 +1,5 @@
-/* What joins the two S3 drivers: s3.c goes through libcurl, and libs3.c may stand in front of it.
+/*
+ * What joins the two S3 drivers: s3.c goes through libcurl, and libs3.c may stand in front of it.
  */
 #pragma once
 
