@@ -14,7 +14,8 @@
 enum {
     LEAF_TARGET = 1536,
     BRANCH_TARGET = 1024,
-    KEY_LENGTH_SIZE = 2
+    KEY_LENGTH_SIZE = 2,
+    CACHE_LINE = 64
 };
 
 struct map_node {
@@ -206,6 +207,10 @@ static int key_compare(struct span a, struct span b)
 static uint32_t node_search(const struct map_node *node, struct span key)
 {
     uint32_t low = node->branch, high = node->count;
+
+    /* In a large map each step would wait for memory in turn. */
+    for (size_t at = CACHE_LINE; at < min_u64(size_of(node), LEAF_TARGET); at += CACHE_LINE)
+        __builtin_prefetch((const uint8_t *)node + at);
 
     while (low < high) {
         uint32_t middle = (low + high) / 2;

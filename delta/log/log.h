@@ -82,8 +82,8 @@ struct log {
     pthread_mutex_t lock;
     ARRAY(struct slot) slots; /* those past the end are free */
     struct stream streams[SLOT_RETIRED];
-    struct map objects; /* extents of the address space */
-    uint64_t recycled;  /* how often slots have been freed */
+    struct map objects;        /* extents of the address space */
+    _Atomic uint64_t recycled; /* how often slots have been freed */
 
     /* The writer's alone. */
     uint32_t counts[SLOT_KINDS]; /* not of free slots */

@@ -42,6 +42,7 @@ struct map objects_copy(struct log *log)
 
 void object_reader_free(struct object_reader *reader)
 {
+    map_free(&reader->table);
     for (size_t i = 0; i < READER_FRAMES; i++)
         buf_free(&reader->frames[i].bytes);
 }
@@ -56,16 +57,27 @@ static bool extent_at(const struct map *table, uint64_t address, uint64_t size,
     return extent->length && extent->start == address;
 }
 
-/* The stored or base extent that the addresses start with. */
-static int resolve(struct log *log, uint64_t address, uint64_t size, struct extent *extent,
-                   uint64_t *recycled)
+static bool resolve_in(const struct map *table, uint64_t address, uint64_t size,
+                       struct extent *extent)
 {
-    LOCKED(&log->lock);
-    *recycled = log->recycled;
-    if (extent_at(&log->objects, address, size, extent) &&
-        (extent->kind != EXTENT_DATA ||
-         (extent_at(&log->objects, extent->at, extent->length, extent) &&
-          extent->kind == EXTENT_STORED)))
+    if (!extent_at(table, address, size, extent))
+        return false;
+    return extent->kind != EXTENT_DATA ||
+           (extent_at(table, extent->at, extent->length, extent) && extent->kind == EXTENT_STORED);
+}
+
+/* The stored or base extent that the addresses start with. */
+static int resolve(struct object_reader *reader, uint64_t address, uint64_t size,
+                   struct extent *extent)
+{
+    struct log *log = reader->log;
+
+    if (reader->recycled == log->recycled && resolve_in(&reader->table, address, size, extent))
+        return 0;
+    map_free(&reader->table);
+    reader->recycled = log->recycled;
+    reader->table = objects_copy(log);
+    if (resolve_in(&reader->table, address, size, extent))
         return 0;
     return fail(EUCLEAN, "%s has no data at address %" PRIu64, log->device->name, address);
 }
@@ -90,9 +102,9 @@ static int load_frame(struct log *log, const struct extent *extent, struct buf *
     return rc == -EIO ? fail(EUCLEAN, "%s is damaged: %s", log->device->name, error_text(rc)) : rc;
 }
 
-static int read_stored(struct object_reader *reader, const struct extent *extent, uint64_t recycled,
-                       void *out)
+static int read_stored(struct object_reader *reader, const struct extent *extent, void *out)
 {
+    uint64_t recycled = reader->recycled;
     unsigned index = 0;
 
     while (index < READER_FRAMES && (reader->frames[index].place != extent->place ||
@@ -115,26 +127,19 @@ static int read_stored(struct object_reader *reader, const struct extent *extent
     return 0;
 }
 
-static bool recycled_since(struct log *log, uint64_t recycled)
-{
-    LOCKED(&log->lock);
-    return log->recycled != recycled;
-}
-
 int objects_read(struct object_reader *reader, uint64_t address, void *out, size_t size)
 {
     for (size_t done = 0; done < size;) {
         struct extent extent;
-        uint64_t recycled;
-        TRY(resolve(reader->log, address + done, size - done, &extent, &recycled));
+        TRY(resolve(reader, address + done, size - done, &extent));
         if (extent.kind == EXTENT_BASE) {
             if (!reader->read_base)
                 return fail(EUCLEAN, "%s is damaged: a stray alias", reader->log->device->name);
             TRY(reader->read_base(reader->context, &extent, (uint8_t *)out + done));
         } else {
-            int rc = read_stored(reader, &extent, recycled, (uint8_t *)out + done);
+            int rc = read_stored(reader, &extent, (uint8_t *)out + done);
             /* Even after a success: the slot may hold another segment with a frame just there. */
-            if (recycled_since(reader->log, recycled))
+            if (reader->recycled != reader->log->recycled)
                 continue;
             TRY(rc);
         }

@@ -30,6 +30,9 @@ struct object_reader {
     /* Fills `out` from an EXTENT_BASE. Without it, such an alias is damage. */
     int (*read_base)(void *context, const struct extent *extent, void *out);
     void *context;
+    /* A copy, so that searching it takes no lock. It holds until slots are freed again. */
+    struct map table;
+    uint64_t recycled;
     struct {
         uint64_t place;
         uint64_t recycled;

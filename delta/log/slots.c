@@ -180,11 +180,8 @@ uint32_t slots_restart(const struct log *log)
 
 void slots_recycle(struct log *log)
 {
-    {
-        /* First, so that a reader who finds its slot free also finds the count changed. */
-        LOCKED(&log->lock);
-        log->recycled++;
-    }
+    /* First, so that a reader who finds its slot free also finds the count changed. */
+    log->recycled++;
     for (uint32_t slot = 1; slot < log->slots.count; slot++) {
         if (slots_kind(log, slot) == SLOT_RETIRED)
             slots_set_kind(log, slot, SLOT_FREE);

@@ -30,6 +30,12 @@ int view_pieces(struct view *view, const struct summary *file, uint64_t from, ui
     return visit_gap(file, position, to, visit, context);
 }
 
+static bool is_gap(const struct summary *file, const struct extent *piece)
+{
+    return piece->kind == EXTENT_BASE && piece->at == piece->start &&
+           base_file_equal(&piece->file, &file->under);
+}
+
 struct splitter {
     struct view *view;
     const struct summary *file;
@@ -60,8 +66,7 @@ static int split_piece(void *context, const struct extent *piece)
     struct splitter *splitter = context;
     SCOPED_BASE *base = NULL;
 
-    if (piece->kind != EXTENT_BASE || piece->at != piece->start ||
-        !base_file_equal(&piece->file, &splitter->file->under))
+    if (!is_gap(splitter->file, piece))
         return splitter->visit(splitter->context, piece);
     TRY(base_file_check(splitter->view->volume, &piece->file));
     TRY(base_acquire(splitter->view->volume, piece->file.base, &base));
@@ -162,17 +167,45 @@ int piece_read(struct object_reader *reader, const struct extent *piece, void *o
     return 0;
 }
 
-struct reading {
-    struct object_reader *reader;
-    uint64_t offset;
-    uint8_t *out;
+/* Gaps with only a little between them are read as one, and the overlays then go on top. */
+enum {
+    BRIDGE_MAX = 8 * 1024
 };
 
-static int read_piece(void *context, const struct extent *piece)
+struct reading {
+    struct object_reader *reader;
+    const struct summary *file;
+    uint64_t offset;
+    uint8_t *out;
+    struct extent gaps; /* joined, and not read yet */
+};
+
+static int read_piece(const struct reading *reading, const struct extent *piece)
+{
+    return piece_read(reading->reader, piece, reading->out + (piece->start - reading->offset));
+}
+
+static int join_gap(void *context, const struct extent *piece)
+{
+    struct reading *reading = context;
+    struct extent *gaps = &reading->gaps;
+
+    if (!is_gap(reading->file, piece))
+        return 0;
+    if (gaps->length && piece->start - extent_end(gaps) <= BRIDGE_MAX) {
+        gaps->length = extent_end(piece) - gaps->start;
+        return 0;
+    }
+    TRY(gaps->length ? read_piece(reading, gaps) : 0);
+    *gaps = *piece;
+    return 0;
+}
+
+static int read_overlay(void *context, const struct extent *piece)
 {
     const struct reading *reading = context;
 
-    return piece_read(reading->reader, piece, reading->out + (piece->start - reading->offset));
+    return is_gap(reading->file, piece) ? 0 : read_piece(reading, piece);
 }
 
 /* Names the file in an error. */
@@ -214,9 +247,13 @@ static int read_changed(struct view *view, uint64_t ino, uint64_t offset, uint8_
     size_t inside = min_u64(size, sub_floor(file.attr.size, offset));
     if (inside < size)
         memset(out + inside, 0, size - inside);
-    return inside ? view_pieces(view, &file, offset, offset + inside, read_piece,
-                                &(struct reading){&reader, offset, out})
-                  : 0;
+    if (inside == 0)
+        return 0;
+    struct reading reading = {&reader, &file, offset, out};
+    TRY(file.under.base ? view_pieces(view, &file, offset, offset + inside, join_gap, &reading)
+                        : 0);
+    TRY(reading.gaps.length ? read_piece(&reading, &reading.gaps) : 0);
+    return view_pieces(view, &file, offset, offset + inside, read_overlay, &reading);
 }
 
 int view_read(struct tree *tree, uint64_t ino, uint64_t offset, void *out, size_t size)
