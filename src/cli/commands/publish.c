@@ -1,8 +1,10 @@
 /* publish: opens a directory, an archive or a base as a tree, and uploads it. */
-#include "freeze/publish.h"
+#include <malloc.h>
+
 #include "base/archive/archive.h"
 #include "base/hashed/address.h"
 #include "base/store/store.h"
+#include "freeze/publish.h"
 #include "src/cli/output/published.h"
 #include "src/cli/parse/paths.h"
 #include "src/cli/table.h"
@@ -42,6 +44,13 @@ static int exclude_store(const char *source, const struct address *to, char patt
     return 0;
 }
 
+/* Left to itself, glibc moves the growing tables into its heap, and keeps each outgrown one. */
+static void map_large_blocks(void)
+{
+    mallopt(M_MMAP_THRESHOLD, 3 * MiB / 2);
+    mallopt(M_TRIM_THRESHOLD, 8 * MiB);
+}
+
 static int run_publish(struct call *call)
 {
     const char *from = call->args.items[0], *to = call->args.items[1];
@@ -52,6 +61,7 @@ static int run_publish(struct call *call)
     char store_pattern[PATH_MAX] = "";
     size_t position = 0;
 
+    map_large_blocks();
     TRY(address_parse_ref(to, &address));
     TRY(exclude_store(from, &address, store_pattern));
     if (store_pattern[0])
