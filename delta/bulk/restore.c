@@ -3,6 +3,7 @@
 
 #include "delta/catalog.h"
 #include "delta/internal.h"
+#include "delta/ops/holds.h"
 #include "delta/path.h"
 
 static int clear_overlay(void *records, struct span key, const struct span *now,
@@ -62,6 +63,10 @@ static int restore_inode(void *context, uint64_t ino)
         return restore_summary(whole->draft, whole->source, ino);
     if (is_known)
         return summary_is_linked(&now) ? draft_remove(whole->draft, ino) : 0;
+    /* An unchanged inode of the base, which an open descriptor may still need. */
+    if (then.flags & SUMMARY_IN_BASE && holds_include(whole->draft->view.volume, ino) &&
+        view_summary(&whole->draft->view, ino, &now) == 0)
+        return draft_remove(whole->draft, ino);
     put_removal(draft_records(whole->draft), &then);
     return draft_apply(whole->draft);
 }

@@ -56,6 +56,12 @@ static uint64_t count_keys(const struct state *state, uint64_t ino, enum record_
     return count;
 }
 
+static bool lacks_target(const struct state *state, const struct summary *summary)
+{
+    return S_ISLNK(summary->attr.mode) && !summary->under.base &&
+           !count_keys(state, summary->attr.ino, RECORD_TARGET);
+}
+
 /* Removes an entry whose inode is gone, or that is one name too many for a directory. */
 static int mend_entry(void *context, const struct record *record)
 {
@@ -70,9 +76,7 @@ static int mend_entry(void *context, const struct record *record)
     /* With the base out of reach, an entry is trusted. */
     if (view_find(&draft->view, link.ino, &child, &found) != 0)
         return 0;
-    bool whole = found && child.attr.nlink &&
-                 (!S_ISLNK(link.type) || child.under.base ||
-                  count_keys(&draft->state, link.ino, RECORD_TARGET));
+    bool whole = found && child.attr.nlink && !lacks_target(&draft->state, &child);
     if (whole && (!S_ISDIR(link.type) || count_keys(&draft->state, link.ino, RECORD_NAME) == 1))
         return 0;
     finding(mending->findings, record->ino, "an entry that lost events had left behind is removed");
@@ -93,6 +97,11 @@ static int mend_name(void *context, uint64_t ino)
     if (!summary_find(&draft->state, ino, &summary) || !summary_is_linked(&summary) ||
         (summary.flags & SUMMARY_IN_BASE) || count_keys(&draft->state, ino, RECORD_NAME))
         return 0;
+    if (lacks_target(&draft->state, &summary)) {
+        finding(mending->findings, ino, "a symlink has lost its name and its target");
+        put_removal(draft_records(draft), &summary);
+        return draft_apply(draft);
+    }
     snprintf(name, sizeof(name), "lost+found.%" PRIu64, ino);
     TRY(draft_link(draft, ROOT_INO, name, ino));
     finding(mending->findings, ino, "its name was lost");

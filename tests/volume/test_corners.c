@@ -78,6 +78,33 @@ static void a_file_that_is_let_go_during_its_rollback_comes_back_whole(UNUSED vo
     assert_ok(rig_check(&rig));
 }
 
+static void a_revert_leaves_an_open_base_file_readable(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_VIEW *without = NULL;
+    SCOPED_VIEW *base = NULL;
+    struct attr attr;
+
+    assert_ok(
+        rig_prepare(&rig, &(struct rig_plan){.settings = {0, {HISTORY_ALL}}}, &(uint64_t){1}));
+    assert_ok(rig_put_in_base(&rig, "file", 8 * KiB, 1));
+    assert_ok(rig_format(&rig));
+    assert_ok(volume_unlink(rig.volume, &rig_caller, ROOT_INO, "file"));
+    assert_ok(view_open(rig.volume, VERSION_NOW, &without));
+    assert_ok(view_open(rig.volume, VERSION_BASE, &base));
+    assert_ok(history_restore(rig.volume, base, "", EVENT_DISCARD));
+    assert_ok(tree_resolve(rig_tree(&rig), "file", &attr));
+    uint64_t ino = attr.ino;
+    assert_ok(volume_hold(rig.volume, ino, NULL));
+
+    assert_ok(history_restore(rig.volume, without, "", EVENT_REVERT));
+    assert_int_equal(tree_resolve(rig_tree(&rig), "file", &attr), -ENOENT);
+    assert_ok(rig_verify(rig_tree(&rig), ino, 0, 8 * KiB, 1));
+    volume_let_go(rig.volume, ino, 1);
+    assert_int_equal(tree_getattr(rig_tree(&rig), ino, &attr), -ESTALE);
+    assert_ok(rig_check(&rig));
+}
+
 static int ignore_base(UNUSED void *context, UNUSED const char *address)
 {
     return 0;
@@ -232,6 +259,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_transaction_that_fills_the_volume_rolls_back),
         cmocka_unit_test(a_file_that_is_let_go_during_its_rollback_comes_back_whole),
         cmocka_unit_test(a_reader_sees_an_unfinished_transaction_as_undone),
+        cmocka_unit_test(a_revert_leaves_an_open_base_file_readable),
         cmocka_unit_test(many_deletions_on_a_full_host_leave_a_way_out),
         cmocka_unit_test(no_single_block_takes_the_tree_after_a_clean),
         cmocka_unit_test(a_bad_sector_costs_only_its_own_data),

@@ -171,6 +171,30 @@ static void blank_segments_are_not_the_end_of_the_log(UNUSED void **state)
     }
 }
 
+static void salvage_drops_a_symlink_whose_making_is_lost(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_RIG copy = {0};
+    SCOPED_PROBLEMS lost = {0};
+    struct attr link;
+
+    write_three_files(&rig);
+    assert_ok(rig_put(&rig, "marker", 64, 9, NULL));
+    assert_ok(volume_make(rig.volume, &rig_caller, ROOT_INO, "link",
+                          &(struct new_inode){S_IFLNK | 0777, 0, "target"}, &link));
+    assert_ok(volume_sync(rig.volume));
+    assert_ok(volume_setattr(rig.volume, &rig_caller, link.ino, &link, ATTR_MTIME, &link));
+    assert_ok(volume_sync(rig.volume));
+    assert_ok(rig_put(&rig, "last", KiB, 4, NULL));
+    assert_ok(volume_sync(rig.volume));
+    crash(&rig);
+    blank(rig.disk, rig_locate(&rig, 0, 9) / DISK_PAGE * DISK_PAGE, DISK_PAGE);
+
+    assert_ok(salvage(&rig, &copy, &lost));
+    assert_int_equal(tree_getattr(rig_tree(&copy), link.ino, &link), -ESTALE);
+    assert_ok(rig_verify_path(&copy, "last", 4));
+}
+
 static void check_cleaning_around(void (*harm)(struct disk *disk, uint64_t offset))
 {
     SCOPED_RIG rig = {0};
@@ -403,6 +427,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(damaged_data_is_named_and_the_rest_salvaged),
         cmocka_unit_test(so_it_is_in_the_log_that_recovery_replays),
+        cmocka_unit_test(salvage_drops_a_symlink_whose_making_is_lost),
         cmocka_unit_test(blank_segments_are_not_the_end_of_the_log),
         cmocka_unit_test(the_cleaner_works_around_damage_and_never_hides_it),
         cmocka_unit_test(a_lost_header_or_anchor_copy_is_reported_and_mended),
