@@ -21,8 +21,8 @@ enum cache_use {
 struct cache;
 
 struct cache_ops {
-    /* Appends the object to `out` and counts a use of it. */
-    bool (*get)(struct cache *cache, const struct hash *key, struct buf *out);
+    /* Appends the object to `out`, and counts a use of it unless `use` is CACHE_AHEAD. */
+    bool (*get)(struct cache *cache, const struct hash *key, enum cache_use use, struct buf *out);
     /* Whether the object is there. If so, applies `use` to it without reading it. */
     bool (*touch)(struct cache *cache, const struct hash *key, enum cache_use use);
     /* Only CACHE_PIN fails (ENOSPC); the others skip what does not fit. */

@@ -132,8 +132,8 @@ static int decode_chunk(void *context, uint64_t offset, const struct object_ref 
             return STOP;
         wanted = chunk->stored && offset >= run->course.offset && !find_chunk(decoder, chunk);
     }
-    run->fetch = (struct fetch){decoder->base->keys, chunk,        1,
-                                CACHE_DEMAND,        keep_decoded, .only_near = true};
+    run->fetch =
+        (struct fetch){decoder->base->keys, chunk, 1, CACHE_AHEAD, keep_decoded, .only_near = true};
     TRY(wanted ? fetcher_read(decoder->base->fetcher, &run->fetch) : 0);
     run->course.offset = max_u64(run->course.offset, offset + chunk->size);
     return wait_check();

@@ -441,7 +441,7 @@ static int read_cached(struct reading *reading, const struct object_ref *ref)
     struct cache *cache = reading->wants.fetcher->cache;
 
     buf_clear(&reading->stored);
-    bool found = cache->ops->get(cache, &ref->hash, &reading->stored);
+    bool found = cache->ops->get(cache, &ref->hash, reading->fetch->use, &reading->stored);
     TRY(buf_check(&reading->stored));
     int rc = found ? verify(reading, ref, buf_span(&reading->stored)) : -EIO;
     if (rc)

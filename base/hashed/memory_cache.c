@@ -54,7 +54,8 @@ static void apply_use(struct memory_cache *memory, struct item *item, enum cache
         TAILQ_INSERT_TAIL(&memory->unpinned, item, link);
 }
 
-static bool memory_get(struct cache *cache, const struct hash *key, struct buf *out)
+static bool memory_get(struct cache *cache, const struct hash *key, UNUSED enum cache_use use,
+                       struct buf *out)
 {
     LOCKED(&memory_of(cache)->lock);
     const struct item *item = find(memory_of(cache), key);

@@ -102,7 +102,7 @@ static int get_root(struct hashed *base, enum cache_use use, struct root *root)
     SCOPED_BUF stored = {0};
     struct cache *cache = base->cache;
 
-    if (cache->ops->get(cache, &base->id, &stored)) {
+    if (cache->ops->get(cache, &base->id, use, &stored)) {
         TRY(buf_check(&stored));
         int rc = root_decode(base->given_keys, &base->id, buf_span(&stored), root);
         if (rc == 0)

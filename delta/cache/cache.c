@@ -232,11 +232,11 @@ static int cache_put(struct cache *seam, const struct hash *hash, struct span by
 }
 
 /* An object may move while it is read, so a failed read counts only if it has not. */
-static bool fetch(struct volume_cache *cache, uint64_t key, struct buf *out)
+static bool fetch(struct volume_cache *cache, uint64_t key, bool is_use, struct buf *out)
 {
     struct cached object, again;
 
-    for (bool found = index_use(cache, key, 1, 0, &object); found; object = again) {
+    for (bool found = index_use(cache, key, is_use, 0, &object); found; object = again) {
         int rc = read_object(cache, &object, out);
         if (rc != -EUCLEAN)
             return rc == 0;
@@ -249,14 +249,15 @@ static bool fetch(struct volume_cache *cache, uint64_t key, struct buf *out)
     return false;
 }
 
-static bool cache_get(struct cache *seam, const struct hash *hash, struct buf *out)
+static bool cache_get(struct cache *seam, const struct hash *hash, enum cache_use use,
+                      struct buf *out)
 {
     struct volume_cache *cache = cache_of(seam);
-    bool found = fetch(cache, key_of(hash), out);
+    bool found = fetch(cache, key_of(hash), use != CACHE_AHEAD, out);
     LOCKED(&cache->lock);
 
     cache->hits += found;
-    cache->misses += !found;
+    cache->misses += !found && use != CACHE_AHEAD; /* nobody had to wait for the other kind */
     return found;
 }
 

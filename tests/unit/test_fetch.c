@@ -231,6 +231,36 @@ static int walk_in_depth(void *context, const struct entry *entry)
     return S_ISDIR(entry->type) ? tree_readdir(walk->tree, entry->ino, 0, walk_in_depth, walk) : 0;
 }
 
+/* Counts the uses that a cache is told of, for one object. */
+static struct {
+    const struct cache_ops *real;
+    struct hash key;
+    atomic_uint uses;
+} tally;
+
+static bool counted_get(struct cache *cache, const struct hash *key, enum cache_use use,
+                        struct buf *out)
+{
+    tally.uses += use == CACHE_DEMAND && hash_equal(key, &tally.key);
+    return tally.real->get(cache, key, use, out);
+}
+
+static bool counted_touch(struct cache *cache, const struct hash *key, enum cache_use use)
+{
+    tally.uses += use == CACHE_DEMAND && hash_equal(key, &tally.key);
+    return tally.real->touch(cache, key, use);
+}
+
+static void count_uses(struct cache *cache, const struct hash *key)
+{
+    static struct cache_ops ops;
+
+    ops = (struct cache_ops){counted_get, counted_touch, cache->ops->put, cache->ops->drop};
+    tally.real = cache->ops;
+    tally.key = *key;
+    cache->ops = &ops;
+}
+
 static void a_walk_finds_each_file_decoded(UNUSED void **state)
 {
     sh("for d in in in/a in/a/b in/c; do mkdir -p $d/empty; ln -s x $d/link;"
@@ -246,6 +276,8 @@ static void a_walk_finds_each_file_decoded(UNUSED void **state)
     assert_ok(tree_readdir(tree, ROOT_INO, 0, walk_in_depth, &walk));
     assert_int_equal(walk.count, COUNT_OF(walk.files));
     assert_ok(hashed_fetch(tree, walk.files, walk.count, CACHE_DEMAND));
+    assert_int_equal(hashed_extents(base, walk.files[20], 0, 1, take_first_chunk, &chunk), STOP);
+    count_uses(cache, &chunk.hash);
     /* A reader that has earned trust in one long file, and now begins the walk. */
     for (uint64_t at = 0; at < 32; at++)
         decoder_follow(base->decoder, &(struct ahead_read){INO_MAX, 64, at, at + 1}, false);
@@ -257,6 +289,7 @@ static void a_walk_finds_each_file_decoded(UNUSED void **state)
             assert_in_range(tries, 0, 60000);
             wait_sleep(1);
         }
+        assert_int_equal(tally.uses, i > 20);
         assert_ok(tree_read(tree, ino, 0, expected, chunk.size));
         assert_memory_equal(decoded, expected, chunk.size);
         assert_memory_equal(decoded, "in", 2);
