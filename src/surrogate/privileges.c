@@ -2,10 +2,15 @@
 #include "src/surrogate/sandbox.h"
 
 #include <linux/capability.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <seccomp.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
+
+#include "common/io.h"
 
 /* Keyrings may hold the surrogate's credentials, and a ring would get past this filter. */
 static const int refused_calls[] = {
@@ -32,19 +37,35 @@ static int add_rules(scmp_filter_ctx filter)
                             SCMP_A0(SCMP_CMP_NE, AF_UNIX));
 }
 
-static int filter_calls(void)
+int sandbox_compile_filter(struct buf *program)
 {
     SCOPED(seccomp_release_scoped) scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ALLOW);
+    SCOPED_FD int fd = memfd_create("filter", MFD_CLOEXEC);
+    const size_t limit = BPF_MAXINSNS * sizeof(struct sock_filter);
 
-    if (!filter)
+    if (fd < 0)
+        return fail_errno("cannot make a file in memory");
+    if (!filter || !buf_extend(program, limit))
         return fail_memory();
     int rc = add_rules(filter);
     if (!rc)
-        rc = seccomp_load(filter);
-    return rc ? fail(EPERM, "cannot filter system calls: %s", strerror(-rc)) : 0;
+        rc = seccomp_export_bpf(filter, fd);
+    if (rc)
+        return fail(EPERM, "cannot make a filter of system calls: %s", strerror(-rc));
+    return io_read_at(fd, 0, program->data, limit, &program->size);
 }
 
-int sandbox_drop_privileges(void)
+static int filter_calls(struct span program)
+{
+    const struct sock_fprog filter = {(unsigned short)(program.size / sizeof(struct sock_filter)),
+                                      (struct sock_filter *)program.data};
+
+    return prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) < 0
+               ? fail_errno("cannot filter system calls")
+               : 0;
+}
+
+int sandbox_drop_privileges(struct span filter)
 {
     struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3};
     struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = {0};
@@ -54,5 +75,5 @@ int sandbox_drop_privileges(void)
             return fail_errno("cannot drop a capability");
     if (syscall(SYS_capset, &header, none) < 0 || prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) < 0)
         return fail_errno("cannot drop the capabilities");
-    return filter_calls();
+    return filter_calls(filter);
 }

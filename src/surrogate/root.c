@@ -112,15 +112,15 @@ static int hide_all(const char *const *paths)
 
 static bool is_empty_directory(const char *path)
 {
-    DIR *dir = opendir(path);
+    _Alignas(struct dirent64) char block[1024];
+    SCOPED_FD int dir = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     int entries = 0;
+    ssize_t size = -1;
 
-    if (!dir)
-        return false;
-    while (entries <= 2 && readdir(dir))
-        entries++;
-    closedir(dir);
-    return entries <= 2;
+    while (dir >= 0 && entries <= 2 && (size = getdents64(dir, block, sizeof(block))) > 0)
+        for (ssize_t at = 0; at < size; at += ((const struct dirent64 *)(block + at))->d_reclen)
+            entries++;
+    return size >= 0 && entries <= 2;
 }
 
 /* Where the place would lie in a read-only directory, a tmpfs covers that directory. */

@@ -5,6 +5,9 @@
  *
  * Init is a copy of the surrogate, credentials included. The program cannot look into it, because
  * init is not dumpable and keeps capabilities that the program lacks.
+ *
+ * The surrogate has threads, and one may hold the allocator's lock at the fork. So none of the
+ * three allocates memory.
  */
 #include "src/surrogate/sandbox.h"
 
@@ -36,6 +39,7 @@ struct replay {
     ARRAY(const char *) arguments;
     ARRAY(const char *) environment;
     struct buf pwd;
+    struct buf filter;
 };
 
 static void replay_free(struct replay *replay)
@@ -43,6 +47,7 @@ static void replay_free(struct replay *replay)
     free(replay->arguments.items);
     free(replay->environment.items);
     buf_free(&replay->pwd);
+    buf_free(&replay->filter);
 }
 
 static int list_words(struct replay *replay)
@@ -113,7 +118,7 @@ static int become_program(const struct replay *replay)
 {
     const struct invocation *invocation = replay->invocation;
 
-    TRY(sandbox_drop_privileges());
+    TRY(sandbox_drop_privileges(buf_span(&replay->filter)));
     if (chdir(invocation->mount_dir) < 0)
         return fail_errno("%s", shown(invocation->mount_dir).text);
     for (int fd = 0; fd < STANDARD_STREAMS; fd++)
@@ -195,6 +200,7 @@ int sandbox_run(const struct sandbox *sandbox, const char *program,
     int ends[2];
 
     TRY(list_words(&replay));
+    TRY(sandbox_compile_filter(&replay.filter));
     if (pipe2(ends, O_CLOEXEC) < 0)
         return fail_errno("cannot make a pipe");
     SCOPED_FD int failure_fd = ends[0];

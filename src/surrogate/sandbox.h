@@ -24,8 +24,10 @@ int sandbox_run(const struct sandbox *sandbox, const char *program,
 
 /* In the sandbox's new mount and pid namespaces: builds its root and moves there. */
 int sandbox_enter_root(const struct sandbox *sandbox, const char *mount_dir);
-/* Gives up all capabilities, and the system calls that reach past the namespaces, for good. */
-int sandbox_drop_privileges(void);
+/* Fills an empty buffer with a filter of the system calls that reach past the namespaces. */
+int sandbox_compile_filter(struct buf *program);
+/* Gives up all capabilities, and those calls, for good. */
+int sandbox_drop_privileges(struct span filter);
 /* Makes this process and its descendants the first that the kernel kills when memory runs out. */
 int sandbox_volunteer(void);
 /* In the sandbox's user namespace, just before the program starts: limits processes and memory. */
