@@ -4,6 +4,7 @@
 #include "delta/history/censor.h"
 
 #include "delta/internal.h"
+#include "delta/ops/acl.h"
 #include "delta/summary/summary.h"
 
 struct censor {
@@ -57,6 +58,33 @@ static int note_parent(void *context, const struct record *record)
     return hides ? table_put(&censor->parents, record->ino, 0) : 0;
 }
 
+/*
+ * A hidden inode keeps only those names in the base that it still had. With all of them it is the
+ * base's again. If it may have lost some, an empty one stands in, so that its link count is true.
+ */
+static void put_remains(struct censor *censor, const struct summary *summary)
+{
+    const struct attr *attr = &summary->attr;
+    uint64_t names =
+        sub_floor(attr->nlink, state_count_keys(&censor->truth, attr->ino, RECORD_NAME));
+
+    if (!summary_is_linked(summary) || !(summary->flags & SUMMARY_IN_BASE) || names == 0) {
+        put_removal(&censor->event, summary);
+        return;
+    }
+    put_drop(&censor->event, attr->ino);
+    if (!(*table_find(censor->victims, attr->ino) & VICTIM_LINKED))
+        return;
+    struct summary empty = {.attr = {attr->ino, attr->mode, attr->uid, attr->gid, (uint32_t)names,
+                                     attr->rdev, S_ISREG(attr->mode) ? 0 : attr->size},
+                            .flags = SUMMARY_IN_BASE,
+                            .revision = summary->revision,
+                            .under = summary->under,
+                            .original = summary->original};
+    put_summary(&censor->event, &empty);
+    put_xattr(&censor->event, &empty, ACL_ACCESS_XATTR, NULL); /* it may not fit this mode */
+}
+
 static int pass_inode(struct censor *censor, const struct record *record)
 {
     struct key key;
@@ -68,10 +96,7 @@ static int pass_inode(struct censor *censor, const struct record *record)
         return put_record(&censor->event, record);
     TRY(summary_decode(record->ino, record->value, &summary));
     if (is_hidden(censor, record->ino)) {
-        if (!summary_is_linked(&summary))
-            put_removal(&censor->event, &summary);
-        else
-            put_drop(&censor->event, record->ino);
+        put_remains(censor, &summary);
         return 0;
     }
     if (table_find(&censor->parents, record->ino))
@@ -105,8 +130,10 @@ static int pass_record(void *context, const struct record *record)
         return pass_inode(censor, record);
     if (record->kind < RECORD_DROP && is_hidden(censor, record->ino))
         return 0;
+    /* A directory that stays keeps its mode, and so the ACL that goes with that. */
     if (record->kind == RECORD_XATTR && record->value.size &&
-        table_find(censor->victims, record->ino))
+        table_find(censor->victims, record->ino) &&
+        !span_equal(record->name, span_of_string(ACL_ACCESS_XATTR)))
         return 0;
     return record->kind == RECORD_ENTRY ? pass_entry(censor, record)
                                         : put_record(&censor->event, record);

@@ -4,8 +4,13 @@
 #include "common/table.h"
 #include "delta/volume.h"
 
+/* Added to a victim's type if a base has several names for it. */
+enum {
+    VICTIM_LINKED = 1
+};
+
 /*
- * Under write_lock. `victims` gives the type of each inode, and none may be in the tree now. Every
- * version keeps its number. What a base holds of a victim still shows in the past.
+ * Under write_lock. `victims` gives each inode's type and flag, and none may be in the tree now.
+ * Every version keeps its number. What a base holds of a victim still shows in the past.
  */
 int censor_history(struct volume *volume, const struct table *victims);

@@ -99,6 +99,24 @@ static int pin_next(struct volume *volume, uint64_t *next, struct replay *replay
     return replay_pin(volume, from, last ? volume_head(volume)->version : from, replay);
 }
 
+/* A base that cannot be read, perhaps after a gc, shows none of its files in any version. */
+static void mark_linked(struct volume *volume, uint32_t number, struct table *victims)
+{
+    SCOPED_BASE *base = NULL;
+    const struct table_cell *cell;
+    struct attr attr;
+
+    if (base_acquire(volume, number, &base) != 0)
+        return;
+    TABLE_EACH (cell, victims) {
+        int rc = S_ISDIR(cell->value) ? -ESTALE : tree_getattr(base->tree, cell->key, &attr);
+        if (rc && rc != -ESTALE)
+            return;
+        if (rc == 0 && attr.nlink > 1)
+            *table_find(victims, cell->key) |= VICTIM_LINKED;
+    }
+}
+
 /* What has another name now is not forgotten: its present bytes are still wanted. */
 static int find_victims(struct volume *volume, const char *path, struct table *victims, bool *known)
 {
@@ -119,6 +137,8 @@ static int find_victims(struct volume *volume, const char *path, struct table *v
         if (!alive)
             TRY(table_put(victims, cell->key, cell->value));
     }
+    for (uint32_t number = 1; number < catalog_next_base(now->state); number++)
+        mark_linked(volume, number, victims);
     *known = found.count > 0;
     return 0;
 }

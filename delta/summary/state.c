@@ -317,3 +317,15 @@ int state_mark(const struct state *state, uint64_t ino, struct ranges *set)
     }
     return 0;
 }
+
+uint64_t state_count_keys(const struct state *state, uint64_t ino, enum record_kind kind)
+{
+    struct key key;
+    struct span prefix = key_prefix(&key, ino, kind);
+    struct map_cursor cursor;
+    uint64_t count = 0;
+
+    MAP_EACH (&cursor, &state->summaries, prefix)
+        count++;
+    return count;
+}

@@ -65,6 +65,8 @@ struct key {
     uint8_t bytes[8 + 1 + 8 + NAME_SIZE_MAX];
 };
 
+uint64_t state_count_keys(const struct state *state, uint64_t ino, enum record_kind kind);
+
 /* The prefix of an inode's keys of one kind; the whole key of its inode or target record. */
 struct span key_prefix(struct key *key, uint64_t ino, enum record_kind kind);
 struct span key_inode_prefix(struct key *key, uint64_t ino);

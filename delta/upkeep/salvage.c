@@ -44,22 +44,10 @@ static int mend_data(struct mending *mending, const struct state *state)
     return damage_locate(state, &damaged, punch_loss, mending);
 }
 
-static uint64_t count_keys(const struct state *state, uint64_t ino, enum record_kind kind)
-{
-    struct key key;
-    struct span prefix = key_prefix(&key, ino, kind);
-    struct map_cursor cursor;
-    uint64_t count = 0;
-
-    MAP_EACH (&cursor, &state->summaries, prefix)
-        count++;
-    return count;
-}
-
 static bool lacks_target(const struct state *state, const struct summary *summary)
 {
     return S_ISLNK(summary->attr.mode) && !summary->under.base &&
-           !count_keys(state, summary->attr.ino, RECORD_TARGET);
+           !state_count_keys(state, summary->attr.ino, RECORD_TARGET);
 }
 
 /* Removes an entry whose inode is gone, or that is one name too many for a directory. */
@@ -77,7 +65,8 @@ static int mend_entry(void *context, const struct record *record)
     if (view_find(&draft->view, link.ino, &child, &found) != 0)
         return 0;
     bool whole = found && child.attr.nlink && !lacks_target(&draft->state, &child);
-    if (whole && (!S_ISDIR(link.type) || count_keys(&draft->state, link.ino, RECORD_NAME) == 1))
+    if (whole &&
+        (!S_ISDIR(link.type) || state_count_keys(&draft->state, link.ino, RECORD_NAME) == 1))
         return 0;
     finding(mending->findings, record->ino, "an entry that lost events had left behind is removed");
     if (found && !whole)
@@ -95,7 +84,7 @@ static int mend_name(void *context, uint64_t ino)
     char name[64];
 
     if (!summary_find(&draft->state, ino, &summary) || !summary_is_linked(&summary) ||
-        (summary.flags & SUMMARY_IN_BASE) || count_keys(&draft->state, ino, RECORD_NAME))
+        (summary.flags & SUMMARY_IN_BASE) || state_count_keys(&draft->state, ino, RECORD_NAME))
         return 0;
     if (lacks_target(&draft->state, &summary)) {
         finding(mending->findings, ino, "a symlink has lost its name and its target");
@@ -135,7 +124,7 @@ static int mend_counts(void *context, uint64_t ino)
         attr->nlink = 2;
         TRY(tree_readdir(&draft->view.tree, ino, 0, count_subdirectory, &attr->nlink));
     } else if (!S_ISDIR(attr->mode)) {
-        uint64_t names = count_keys(&draft->state, ino, RECORD_NAME);
+        uint64_t names = state_count_keys(&draft->state, ino, RECORD_NAME);
         attr->nlink = (uint32_t)max_u64(names, summary.flags & SUMMARY_IN_BASE ? attr->nlink : 0);
     }
     if (S_ISREG(attr->mode))

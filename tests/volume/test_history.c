@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "delta/ops/acl.h"
 #include "freeze/apply.h"
 #include "tests/support/rig.h"
 
@@ -104,6 +105,11 @@ static void rewriting_and_reverting_cost_only_what_changed(UNUSED void **state)
     assert_ok(rig_verify_path(&rig, "file", 0));
 }
 
+static int ignore_address(UNUSED void *context, UNUSED const char *address)
+{
+    return 0;
+}
+
 static int refuse_address(UNUSED void *context, const char *address)
 {
     return fail(EBADMSG, "%s never held the path", address);
@@ -190,6 +196,63 @@ static void forget_wipes_even_if_the_pins_cannot_be_renewed(UNUSED void **state)
     assert_int_equal(rig_locate(&rig, 0, 3), UINT64_MAX);
 }
 
+static void what_forget_leaves_of_the_past_has_true_link_counts(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+    SCOPED_VIEW *past = NULL;
+    struct attr moved, linked;
+
+    assert_ok(
+        rig_prepare(&rig, &(struct rig_plan){.settings = {0, {HISTORY_ALL}}}, &(uint64_t){1}));
+    assert_ok(rig_put_in_base(&rig, "moved", KiB, 1));
+    assert_ok(rig_put_in_base(&rig, "secret", KiB, 2));
+    assert_int_equal(link(path_join(rig.directory.text, "secret").text,
+                          path_join(rig.directory.text, "twin").text),
+                     0);
+    assert_ok(rig_format(&rig));
+    assert_ok(tree_resolve(rig_tree(&rig), "moved", &moved));
+    assert_ok(volume_unlink(rig.volume, &rig_caller, ROOT_INO, "twin"));
+    assert_ok(volume_rename(rig.volume, &rig_caller, ROOT_INO, "moved", ROOT_INO, "aside", 0));
+    uint64_t version = rig_version(&rig);
+    assert_ok(volume_rename(rig.volume, &rig_caller, ROOT_INO, "aside", ROOT_INO, "secret", 0));
+    assert_ok(history_forget(rig.volume, "secret", ignore_address, NULL));
+
+    assert_ok(view_open(rig.volume, version, &past));
+    assert_ok(tree_resolve(view_tree(past), "secret", &linked));
+    assert_int_equal(linked.nlink, 1);
+    assert_int_equal(tree_getattr(view_tree(past), moved.ino, &moved), -ESTALE);
+    assert_ok(rig_check(&rig));
+}
+
+static void a_forgotten_directory_keeps_its_acl_with_its_mode(UNUSED void **state)
+{
+    /* Version 2, then user::rwx, user:7:r--, group::---, mask::r--, other::---. */
+    static const uint16_t acl[] = {2, 0, 1, 7,  0, 0, 2, 4,  7, 0, 4,
+                                   0, 0, 0, 16, 4, 0, 0, 32, 0, 0, 0};
+    SCOPED_RIG rig = {0};
+    SCOPED_VIEW *past = NULL;
+    SCOPED_BUF kept = {0};
+    struct attr dir;
+
+    assert_ok(
+        rig_prepare(&rig, &(struct rig_plan){.settings = {0, {HISTORY_ALL}}}, &(uint64_t){1}));
+    assert_int_equal(mkdir(path_join(rig.directory.text, "dir").text, 0755), 0);
+    assert_ok(rig_format(&rig));
+    assert_ok(tree_resolve(rig_tree(&rig), "dir", &dir));
+    assert_ok(volume_setxattr(rig.volume, &rig_caller, dir.ino, "user.secret", span_of("x", 1), 0));
+    assert_ok(volume_setxattr(rig.volume, &rig_caller, dir.ino, ACL_ACCESS_XATTR,
+                              span_of(acl, sizeof(acl)), 0));
+    uint64_t version = rig_version(&rig);
+    assert_ok(history_forget(rig.volume, "dir", ignore_address, NULL));
+
+    assert_ok(view_open(rig.volume, version, &past));
+    assert_ok(tree_getattr(view_tree(past), dir.ino, &dir));
+    assert_int_equal(dir.mode, S_IFDIR | 0740);
+    assert_int_equal(tree_getxattr(view_tree(past), dir.ino, "user.secret", &kept), -ENODATA);
+    assert_ok(tree_getxattr(view_tree(past), dir.ino, ACL_ACCESS_XATTR, &kept));
+    assert_int_equal(kept.size, sizeof(acl));
+}
+
 static void forget_works_after_an_apply(UNUSED void **state)
 {
     SCOPED_RIG rig = {0};
@@ -239,6 +302,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(forget_leaves_no_byte_in_a_file),
         cmocka_unit_test(forget_leaves_no_byte_on_a_device_that_ignores_discards),
         cmocka_unit_test(forget_wipes_even_if_the_pins_cannot_be_renewed),
+        cmocka_unit_test(what_forget_leaves_of_the_past_has_true_link_counts),
+        cmocka_unit_test(a_forgotten_directory_keeps_its_acl_with_its_mode),
         cmocka_unit_test(forget_works_after_an_apply),
         cmocka_unit_test(a_base_that_changes_under_a_changed_file_is_an_error),
     };
