@@ -268,30 +268,27 @@ def trial(inputs: Inputs, place: Place, work: Callable[[Inputs, Path], float]) -
         return work(inputs, top)
 
 
-def compare_bonnie(inputs: Inputs, places: dict[str, Place]) -> list[Comparison]:
-    """One run gives all three figures, so the later phases are read from the runs of the first."""
-    lines: dict[str, list[list[str]]] = {name: [] for name in places}
+def run_bonnie(place: Place) -> dict[str, float]:
+    """The seconds of each phase."""
+    with place() as top:
+        (top / "new").mkdir()
+        line = sh(f"bonnie++ -q -f -n 0 -r 0 -u root -s {BONNIE_MEBIBYTES} -d new", top).split(",")
+    rates = {title: line[column] for title, column in BONNIE_COLUMNS.items()}
+    check(all(map(str.isdigit, rates.values())), "bonnie++ was too quick; raise BONNIE_MEBIBYTES")
+    return {title: BONNIE_MEBIBYTES * KIB / int(rate) for title, rate in rates.items()}
 
-    def phase(name: str, column: int, fresh: bool) -> float:
-        if fresh:
-            with places[name]() as top:
-                (top / "new").mkdir()
-                script = f"bonnie++ -q -f -n 0 -r 0 -u root -s {BONNIE_MEBIBYTES} -d new"
-                lines[name].append(sh(script, top).split(","))
-        else:
-            lines[name].append(lines[name].pop(0))
-        rate = lines[name][-1][column]
-        check(rate.isdigit(), "bonnie++ was too quick to time; raise BONNIE_MEBIBYTES")
-        return BONNIE_MEBIBYTES * KIB / int(rate)
 
+def compare_bonnie(places: dict[str, Place]) -> list[Comparison]:
+    """It has no target and takes up to a minute, so each contender runs it once."""
+    runs = {name: run_bonnie(place) for name, place in places.items()}
     return [
-        inputs.bench.compare(
+        Comparison(
             f"bonnie++ {title}, {BONNIE_MEBIBYTES // 1024} GiB",
-            {name: functools.partial(phase, name, column, index == 0) for name in places},
-            None,
+            {name: phases[title] for name, phases in runs.items()},
             [PEER],
+            None,
         )
-        for index, (title, column) in enumerate(BONNIE_COLUMNS.items())
+        for title in BONNIE_COLUMNS
     ]
 
 
@@ -312,7 +309,7 @@ def run_local(bench: Bench) -> Iterator[Table]:
             }
             comparisons.append(bench.compare(each.name, trials, each.target, [PEER]))
     if bench.wants("bonnie++") and not bench.quick:
-        comparisons += compare_bonnie(inputs, places)
+        comparisons += compare_bonnie(places)
     table = Table.of_comparisons("Over a local directory", comparisons)
     for index, found in enumerate(comparisons):
         if found.workload == "compile":
