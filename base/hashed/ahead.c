@@ -5,8 +5,9 @@
  * A miss starts a stream: a stretch of keys that has been asked for. Reads inside the stretch earn
  * it more, in proportion to what they use, so waste is bounded by use. A miss also fetches what
  * surrounds it: the neighbours of a small file in its directory, or all of a file of moderate size
- * that keeps missing, as a program does when it is paged in. Plans run on background threads,
- * because they may have to wait for metadata.
+ * that keeps missing, as a program does when it is paged in. Where misses of small files cluster,
+ * as when an interpreter loads its library, the neighbouring directories come too. Plans run on
+ * background threads, because they may have to wait for metadata.
  */
 #include "base/hashed/ahead.h"
 
@@ -18,7 +19,11 @@ enum {
     NEAR_INODES = 128,       /* how far a file may be from a stream, or a miss, to belong to it */
     NEAR_BYTES = 256 * 1024, /* the same within a large file */
     AROUND_BYTES = 384 * 1024,
-    AROUND_GROWTH_MAX = 3,        /* times that, where misses repeat */
+    AROUND_GROWTH_MAX = 3, /* times that, where misses repeat */
+    RECENT_MISSES = 16,
+    CLUSTER_INODES = 1024, /* so near to each other, */
+    CLUSTER_MISSES = 4,    /* so many of them are a cluster */
+    CLUSTER_BYTES_PER_MISS = 1536 * 1024,
     WHOLE_FILE_AT_ONCE = 2 << 20, /* four times as much for each further miss */
     WHOLE_FILE_MAX = 64 << 20,
     STEP_MIN = 256 * 1024,
@@ -57,11 +62,14 @@ struct ahead {
     uint64_t clock;
     struct hash next_sibling; /* the node that a sequential walk would miss next */
     size_t siblings;
+    uint64_t missed[RECENT_MISSES]; /* the inodes of small files */
+    size_t next_missed;
 };
 
 enum plan_kind {
     PLAN_FORWARD,
     PLAN_AROUND,
+    PLAN_CLUSTER,
     PLAN_WHOLE_FILE
 };
 
@@ -166,10 +174,11 @@ static int gather_small(void *context, const struct record *record)
 /* Lists the chunks of the small files near the miss, stepping over all other inodes' records. */
 static int find_candidates(struct plan *plan)
 {
-    struct record_key until = key_of_kind(plan->from.ino + NEAR_INODES, RECORD_INODE);
+    uint64_t reach = plan->kind == PLAN_CLUSTER ? CLUSTER_INODES : NEAR_INODES;
+    struct record_key until = key_of_kind(plan->from.ino + reach, RECORD_INODE);
     int rc = STOP;
 
-    plan->reached.ino = max_u64(ROOT_INO, sub_floor(plan->from.ino, NEAR_INODES));
+    plan->reached.ino = max_u64(ROOT_INO, sub_floor(plan->from.ino, reach));
     while (rc == STOP) {
         struct record_key from = key_of_kind(plan->reached.ino, RECORD_INODE);
         rc = btree_scan(plan->ahead->base, (struct key_range){KEY_SPAN(from), KEY_SPAN(until)},
@@ -179,7 +188,7 @@ static int find_candidates(struct plan *plan)
     return rc;
 }
 
-/* Takes those in the same directory, from the miss outwards. */
+/* Takes those in the same directory, or for a cluster in any, from the miss outwards. */
 static int plan_around(struct plan *plan)
 {
     TRY(find_candidates(plan));
@@ -192,7 +201,7 @@ static int plan_around(struct plan *plan)
         bool back = left && (right == count ||
                              plan->from.ino - all[left - 1].ino < all[right].ino - plan->from.ino);
         const struct candidate *next = back ? &all[--left] : &all[right++];
-        if (next->dir == plan->home)
+        if (next->dir == plan->home || plan->kind == PLAN_CLUSTER)
             TRY(choose(plan, &next->chunk));
     }
     return 0;
@@ -204,7 +213,8 @@ static void run_plan(struct job *job)
 {
     SCOPED_FREE struct plan *plan = CONTAINER_OF(job, struct plan, job);
     struct stream *stream = plan->stream;
-    int rc = plan->kind == PLAN_AROUND ? plan_around(plan) : plan_forward(plan);
+    int rc = plan->kind == PLAN_AROUND || plan->kind == PLAN_CLUSTER ? plan_around(plan)
+                                                                     : plan_forward(plan);
 
     if (rc >= 0)
         fetcher_ahead(plan->ahead->base->fetcher, plan->chunks.items, plan->chunks.count);
@@ -326,14 +336,31 @@ void ahead_used(struct ahead *ahead, const struct ahead_read *read)
     }
 }
 
+/* Notes the miss of a small file, and counts the recent ones near it. */
+static uint64_t count_cluster(struct ahead *ahead, uint64_t ino)
+{
+    uint64_t count = 0;
+
+    ahead->missed[ahead->next_missed++ % RECENT_MISSES] = ino;
+    for (size_t i = 0; i < min_u64(ahead->next_missed, RECENT_MISSES); i++)
+        count += ahead->missed[i] + CLUSTER_INODES > ino && ino + CLUSTER_INODES > ahead->missed[i];
+    return count;
+}
+
 /* It has no budget if nothing around the miss is worth fetching. */
-static struct plan plan_for_miss(struct stream *stream, const struct ahead_read *read)
+static struct plan plan_for_miss(struct ahead *ahead, struct stream *stream,
+                                 const struct ahead_read *read)
 {
     struct plan plan = {.kind = PLAN_WHOLE_FILE, .from = {read->ino, 0}, .last_ino = read->ino};
     uint64_t whole = (uint64_t)WHOLE_FILE_AT_ONCE << 2 * min_u64(stream->file_misses++, 3);
 
+    uint64_t cluster = read->file_size <= SMALL_FILE ? count_cluster(ahead, read->ino) : 0;
+
     stream->misses++;
-    if (read->file_size <= SMALL_FILE) {
+    if (cluster >= CLUSTER_MISSES) {
+        plan.kind = PLAN_CLUSTER;
+        plan.budget = cluster * CLUSTER_BYTES_PER_MISS;
+    } else if (cluster) {
         plan.kind = PLAN_AROUND;
         plan.budget = AROUND_BYTES * min_u64(stream->misses, AROUND_GROWTH_MAX);
     } else if (read->file_size <= min_u64(whole, WHOLE_FILE_MAX)) {
@@ -358,7 +385,7 @@ void ahead_missed(struct ahead *ahead, const struct ahead_read *read)
     /* A miss behind the front shows that the reader is not moving forward. */
     if (compare_places((struct place){read->ino, read->end}, stream->high) < 0)
         stream->earned /= 2;
-    start_plan(ahead, stream, plan_for_miss(stream, read));
+    start_plan(ahead, stream, plan_for_miss(ahead, stream, read));
 }
 
 /* Twice as many each time that a walk runs off the end of the last batch. */

@@ -215,6 +215,31 @@ static int take_first_chunk(void *ref, UNUSED uint64_t offset, const struct obje
     return STOP;
 }
 
+static void misses_that_cluster_bring_the_directories_around(UNUSED void **state)
+{
+    static const char *const paths[] = {"1/file", "2/file", "3/file", "4/file"};
+
+    sh("for d in 1 2 3 4 5; do mkdir -p in/$d; echo $d >in/$d/file; done");
+    struct publish_result result = publish_plainly("in", "store");
+    SCOPED_MEMORY_CACHE *cache = new_cache(8 * MiB);
+    SCOPED_TREE *tree = open_base(&result, cache);
+    struct object_ref unread;
+    char byte;
+
+    ahead_enable(hashed_of(tree)->ahead);
+    assert_int_equal(hashed_extents(hashed_of(tree), attr_at(tree, "5/file").ino, 0, 1,
+                                    take_first_chunk, &unread),
+                     STOP);
+    for (size_t i = 0; i < COUNT_OF(paths); i++) {
+        assert_false(cache->ops->touch(cache, &unread.hash, CACHE_AHEAD));
+        assert_ok(tree_read(tree, attr_at(tree, paths[i]).ino, 0, &byte, 1));
+    }
+    for (int tries = 0; !cache->ops->touch(cache, &unread.hash, CACHE_AHEAD); tries++) {
+        assert_in_range(tries, 0, 60000);
+        wait_sleep(1);
+    }
+}
+
 struct walk {
     struct tree *tree;
     uint64_t files[48];
@@ -308,6 +333,7 @@ int main(void)
         memory_test(a_small_read_of_a_large_file_fetches_little),
         memory_test(a_cancelled_reader_leaves_its_fetch_behind),
         memory_test(a_mount_fetches_the_root_once),
+        memory_test(misses_that_cluster_bring_the_directories_around),
         memory_test(a_walk_finds_each_file_decoded),
         memory_test(any_allocation_of_a_reader_may_fail),
     };

@@ -208,7 +208,7 @@ def measure_publishing(race: Race, report: Report) -> None:
 
 
 def measure_reading(race: Race, report: Report) -> None:
-    """restic needs minutes to read every file, and rclone to list them: each runs only once."""
+    """rclone needs a minute to list every file, so it runs once; restic many to read them all."""
     wants = race.bench.wants
     if wants(workload := "mount and start Python"):
         report.compare_mounts(workload, 1.0, start_python, race.mounters())
@@ -226,10 +226,8 @@ def measure_reading(race: Race, report: Report) -> None:
             report.comparisons[-1].medians[RCLONE] = once
     if wants(workload := "mount and read every file"):
         mounters = race.mounters()
-        slow = mounters.pop(RESTIC)
+        del mounters[RESTIC]
         report.compare_mounts(workload, 1.5, read_all, mounters)
-        if not race.bench.quick:
-            report.comparisons[-1].medians[RESTIC] = read_all(race, workload, RESTIC, slow)
 
 
 def run_remote(bench: Bench) -> Iterator[Table]:
