@@ -71,6 +71,7 @@ program_sources = files(
   'fuse/reads.c',
   'fuse/recorder.c',
   'fuse/request.c',
+  'fuse/retries.c',
   'fuse/writes.c',
   'surrogate/allow.c',
   'surrogate/limits.c',

@@ -212,6 +212,7 @@ void mount_close(struct mount *mount)
         past_destroy(mount->past);
     table_free(&mount->rewritten);
     table_free(&mount->listings);
+    table_free(&mount->failed_reads);
     recorder_free(&mount->recorder);
     free(mount);
 }

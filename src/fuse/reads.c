@@ -45,31 +45,39 @@ static void on_readlink(fuse_req_t req, fuse_ino_t id)
     request_finish(req, read_link(req, id));
 }
 
-static int read_view(const struct node *node, uint64_t offset, void *out, size_t size, size_t *got)
+struct reading {
+    struct mount *mount;
+    const struct node *node;
+    uint64_t offset;
+    size_t size; /* wanted, then read */
+};
+
+static int fill_room(void *context)
 {
+    struct reading *reading = context;
+    const struct node *node = reading->node;
     struct attr attr;
 
+    if (!node->root && !reading->mount->options.view)
+        return volume_read(reading->mount->volume, node->ino, reading->offset, request_room(),
+                           reading->size, &reading->size);
     TRY(tree_getattr(node->tree, node->ino, &attr));
-    *got = min_u64(size, sub_floor(attr.size, offset));
-    return tree_read(node->tree, node->ino, offset, out, *got);
+    reading->size = min_u64(reading->size, sub_floor(attr.size, reading->offset));
+    return tree_read(node->tree, node->ino, reading->offset, request_room(), reading->size);
 }
 
 static int read_data(fuse_req_t req, uint64_t id, size_t size, uint64_t offset)
 {
-    struct mount *mount = request_mount(req);
     SCOPED_NODE node = {0};
-    size_t got;
+    struct reading reading = {request_mount(req), &node, offset, size};
 
     if (size > REQUEST_DATA_MAX)
         return fail(EIO, "the kernel asked for more than was agreed");
     TRY(request_node(req, id, &node));
-    if (node.root || mount->options.view)
-        TRY(read_view(&node, offset, request_room(), size, &got));
-    else
-        TRY(volume_read(mount->volume, id, offset, request_room(), size, &got));
-    fuse_reply_buf(req, request_room(), got);
+    TRY(retries_run_read(reading.mount, id, fill_room, &reading));
+    fuse_reply_buf(req, request_room(), reading.size);
     if (offset == 0 && !node.root)
-        listings_note_read(mount, id);
+        listings_note_read(reading.mount, id);
     return 0;
 }
 

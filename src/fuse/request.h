@@ -32,6 +32,8 @@ struct mount {
     struct table rewritten; /* inodes whose size the kernel may have wrong */
     struct table
         listings; /* directories that the kernel has cached, and the cost of a new listing */
+    struct table failed_reads; /* when each inode's read gave up waiting */
+    uint64_t failed_at;        /* the latest of those */
     uint64_t log_second;
     unsigned log_count;
 };
@@ -74,3 +76,6 @@ void listings_note_listed(struct mount *mount, uint64_t dir, bool from_start, si
 /* After the reply to a read of a file's start, since it may drop pages. */
 void listings_note_read(struct mount *mount, uint64_t ino);
 void listings_forget(struct mount *mount, uint64_t dir);
+
+/* Runs a read of an inode, with less patience if one has just waited in vain. */
+int retries_run_read(struct mount *mount, uint64_t id, int (*read)(void *context), void *context);

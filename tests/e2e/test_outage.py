@@ -263,13 +263,13 @@ def test_a_root_filesystem_survives_a_minute_of_black_hole(deltafs, ceph, slow_l
                     for start in range(8)]
         beats = 1
         while time.monotonic() < end:
+            failed_in_time = [outcome.done() and not outcome.result() for outcome in outcomes]
             assert run(*python, timeout=20).stdout == "[1]\n"
             run(*beat, timeout=20)
             run("df", mount, timeout=20)
             beats += 1
             time.sleep(2)
         assert mount.status()["base_reachable"] is False
-        failed_in_time = [outcome.done() and not outcome.result() for outcome in outcomes]
         remote.link.restore()
         assert all(failed_in_time), "a reader waited for twice the timeout"
         assert all(pool.map(check, names))
