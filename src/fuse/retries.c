@@ -29,19 +29,22 @@ static bool has_just_failed(struct mount *mount, uint64_t id)
     return failed_at && clock_millis() - *failed_at <= AT_ONCE_MILLIS;
 }
 
+static int read_in_haste(int (*read)(void *context), void *context)
+{
+    SCOPED_DEADLINE deadline;
+
+    deadline_begin(&deadline, SECOND_TRY_MILLIS);
+    int rc = read(context);
+    return rc == -EINTR ? fail(EIO, "the store still does not answer") : rc;
+}
+
+/* A hasty failure counts too: it may have been one more read-ahead, with its own second try. */
 int retries_run_read(struct mount *mount, uint64_t id, int (*read)(void *context), void *context)
 {
     uint64_t start = clock_millis();
+    int rc = has_just_failed(mount, id) ? read_in_haste(read, context) : read(context);
 
-    if (has_just_failed(mount, id)) {
-        SCOPED_DEADLINE deadline;
-        deadline_begin(&deadline, SECOND_TRY_MILLIS);
-        int rc = read(context);
-        bool expired = rc == -EINTR && clock_millis() - start >= SECOND_TRY_MILLIS;
-        return expired ? fail(EIO, "the store still does not answer") : rc;
-    }
-    int rc = read(context);
-    if (rc == -EIO && clock_millis() - start > SECOND_TRY_MILLIS)
+    if (rc == -EIO && clock_millis() - start >= SECOND_TRY_MILLIS)
         note_failure(mount, id);
     return rc;
 }

@@ -263,7 +263,7 @@ def test_a_root_filesystem_survives_a_minute_of_black_hole(deltafs, ceph, slow_l
                     for start in range(8)]
         beats = 1
         while time.monotonic() < end:
-            failed_in_time = [outcome.done() and not outcome.result() for outcome in outcomes]
+            in_time = [outcome.result() for outcome in outcomes if outcome.done()]
             assert run(*python, timeout=20).stdout == "[1]\n"
             run(*beat, timeout=20)
             run("df", mount, timeout=20)
@@ -271,7 +271,8 @@ def test_a_root_filesystem_survives_a_minute_of_black_hole(deltafs, ceph, slow_l
             time.sleep(2)
         assert mount.status()["base_reachable"] is False
         remote.link.restore()
-        assert all(failed_in_time), "a reader waited for twice the timeout"
+        assert len(in_time) == len(outcomes), "a reader waited for twice the timeout"
+        assert not all(in_time), "everything was cached, so no reader met the outage"
         assert all(pool.map(check, names))
     mount.remount()
     assert (mount / "beats").read_text() == "\n" * beats
