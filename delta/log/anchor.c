@@ -76,7 +76,7 @@ static bool decode_block(const uint8_t *block, struct header *header, struct anc
     chain_decode(&anchor->root, &in);
     return read_u64(&end) == checksum(span_of(block, SUMMED_SIZE), 0) &&
            header->fixed_slots <= SLOTS_MAX && header->fixed_slots != 1 &&
-           anchor->window <= WINDOW_MAX && anchor->cursor <= SLOTS_MAX &&
+           anchor->window <= WINDOW_MAX && anchor->cursor <= max_u64(header->fixed_slots, 1) &&
            anchor->epoch < UINT32_MAX - 1;
 }
 

@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "delta/internal.h"
 #include "tests/support/rig.h"
 
 struct problems {
@@ -193,6 +194,20 @@ static void salvage_drops_a_symlink_whose_making_is_lost(UNUSED void **state)
     assert_ok(salvage(&rig, &copy, &lost));
     assert_int_equal(tree_getattr(rig_tree(&copy), link.ino, &link), -ESTALE);
     assert_ok(rig_verify_path(&copy, "last", 4));
+}
+
+static void an_anchor_cannot_send_the_log_far_beyond_the_file(UNUSED void **state)
+{
+    SCOPED_RIG rig = {0};
+
+    write_three_files(&rig);
+    struct anchor forged = rig.volume->anchor;
+    forged.cursor = 10000;
+    assert_ok(anchor_store(&rig.volume->log, &forged));
+    crash(&rig);
+    assert_ok(rig_open(&rig));
+    assert_ok(rig_verify_path(&rig, "after", 3));
+    assert_in_range(disk_counts(rig.disk).length, 1, 16 * MiB);
 }
 
 static void check_cleaning_around(void (*harm)(struct disk *disk, uint64_t offset))
@@ -428,6 +443,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(damaged_data_is_named_and_the_rest_salvaged),
         cmocka_unit_test(so_it_is_in_the_log_that_recovery_replays),
         cmocka_unit_test(salvage_drops_a_symlink_whose_making_is_lost),
+        cmocka_unit_test(an_anchor_cannot_send_the_log_far_beyond_the_file),
         cmocka_unit_test(blank_segments_are_not_the_end_of_the_log),
         cmocka_unit_test(the_cleaner_works_around_damage_and_never_hides_it),
         cmocka_unit_test(a_lost_header_or_anchor_copy_is_reported_and_mended),
